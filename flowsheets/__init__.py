@@ -1,0 +1,1 @@
+"""Bundled plants. Each has a study file of its name beside it."""

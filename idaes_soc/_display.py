@@ -1,0 +1,79 @@
+"""What every result offers: a table, a text report and a notebook display."""
+
+from __future__ import annotations
+
+import html
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TextIO
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = Mapping[str, Any]
+
+
+def cell(value: Any) -> str:
+    """A value as it stands in a table."""
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return "-" if value != value else f"{value + 0.0:.6g}"
+    return str(value)
+
+
+def heading(column: str) -> str:
+    """A column name as it stands above a table."""
+    return column.replace("_", " ")
+
+
+def text_table(rows: Sequence[Row]) -> str:
+    """Rows as aligned plain text that is never wrapped or cut, so it can be searched."""
+    if not rows:
+        return ""
+    columns = list(rows[0])
+    lines = [[heading(c) for c in columns]] + [[cell(row[c]) for c in columns] for row in rows]
+    widths = [max(len(line[k]) for line in lines) for k in range(len(columns))]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        "  ".join(text.ljust(width) for text, width in zip(line, widths, strict=True)).rstrip()
+        for line in lines
+    )
+
+
+def paragraphs(parts: Iterable[str]) -> str:
+    """Join the non-empty parts with blank lines."""
+    return "\n\n".join(part for part in parts if part)
+
+
+class Result:
+    """Base of result objects. A subclass gives `_title`, `_rows` and, if it has any, `_remarks`."""
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _rows(self) -> Sequence[Row]:
+        raise NotImplementedError
+
+    def _remarks(self) -> Sequence[str]:
+        return ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The result as a pandas table."""
+        import pandas as pd
+
+        return pd.DataFrame(list(self._rows()))
+
+    def __str__(self) -> str:
+        return paragraphs([self._title(), text_table(self._rows()), "\n".join(self._remarks())])
+
+    def report(self, ostream: TextIO | None = None) -> None:
+        """Write the result as text to `ostream`, by default standard output."""
+        print(self, file=ostream or sys.stdout)
+
+    def _repr_html_(self) -> str:
+        table = self.to_frame().to_html(index=False, escape=True) if self._rows() else ""
+        remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
+        return f"<p><strong>{html.escape(self._title())}</strong></p>{table}{remarks}"

@@ -1,0 +1,95 @@
+"""Reading and writing files: size limit, text decoding, atomic replacement."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from idaes_soc.errors import FileError
+
+PathLike = str | os.PathLike[str]
+
+MAX_FILE_BYTES = 100_000_000
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a regular file within the size limit."""
+    try:
+        if not path.is_file():
+            cause = "is not a file" if path.exists() else "does not exist"
+            raise FileError(f"{path} {cause}. Check the path.")
+        size = path.stat().st_size
+        if size > MAX_FILE_BYTES:
+            raise FileError(
+                f"{path} is {size / 1e6:.0f} MB, past the limit of {MAX_FILE_BYTES / 1e6:.0f} MB. "
+                "Keep only the data of the study in it."
+            )
+        return path.read_bytes()
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror or error}.") from error
+
+
+def _encodings(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    head = data[:200]
+    if head.count(0) > len(head) // 4:
+        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    return ["utf-8", "cp1252"]
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Decode a file by its byte-order mark, else as UTF-16, UTF-8 or Windows-1252.
+
+    Line ends become ``\\n``.
+    """
+    data = read_bytes(path)
+    tried = [encoding] if encoding else _encodings(data)
+    for candidate in tried:
+        try:
+            text = data.decode(candidate)
+        except (UnicodeDecodeError, LookupError):
+            continue
+        return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    raise FileError(f"{path} is not text in {' or '.join(tried)}. Save it as UTF-8.")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only if the block succeeds."""
+    target = Path(os.path.realpath(path))
+    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            if target.is_file():
+                shutil.copymode(target, scratch)
+            os.replace(scratch, target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise FileError(
+            f"Cannot write {os.fspath(path)}: {error.strerror or error}. Choose another path."
+        ) from error
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")

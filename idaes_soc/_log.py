@@ -1,0 +1,8 @@
+"""Loggers in the ``idaes`` tree, without importing IDAES."""
+
+import logging
+
+
+def get_logger(module: str) -> logging.Logger:
+    """The logger ``idaes.soc.<module>`` for a module of this package."""
+    return logging.getLogger(module.replace("idaes_soc", "idaes.soc", 1))

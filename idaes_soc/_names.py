@@ -1,0 +1,107 @@
+"""Names of variables and units: look-up, wildcards and suggestions."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterable, Sequence
+
+from idaes_soc.errors import InputError, UnknownNameError
+
+
+class Names(tuple[str, ...]):
+    """An immutable sequence of names, equal to a list or a tuple of the same names."""
+
+    __slots__ = ()
+
+    def __eq__(self, other: object) -> bool:
+        return tuple.__eq__(self, tuple(other) if isinstance(other, list) else other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__
+
+
+def as_names(names: str | Iterable[str] | None, argument: str) -> Names:
+    """Accept one name, several or none."""
+    if names is None:
+        return Names()
+    if isinstance(names, str):
+        return Names([names])
+    if not isinstance(names, Iterable):
+        raise InputError(f"{argument} must be a name or a list of names, not {names!r}.")
+    listed = list(names)
+    for name in listed:
+        if not isinstance(name, str):
+            raise InputError(f"{argument} must hold names (text), but holds {name!r}.")
+    return Names(str(name) for name in listed)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists the known ones."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    if not by_lower:
+        return "There are none to choose from."
+    close = difflib.get_close_matches(name.strip().lower(), by_lower, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"Choose from: {listing(by_lower.values())}."
+
+
+def unknown(name: object, known: Iterable[str], what: str) -> UnknownNameError:
+    """The error for a name that is not among the known ones."""
+    return UnknownNameError(f"Unknown {what} {name!r}. {suggestion(str(name), known)}")
+
+
+def check_choice(name: object, known: Iterable[str], what: str) -> str:
+    """Return `name` if it is one of `known`."""
+    choices = list(known)
+    if not isinstance(name, str) or name not in choices:
+        raise unknown(name, choices, what)
+    return name
+
+
+_RANGE = re.compile(r"(\d+)\.\.(\d+)")
+
+
+def matching(pattern: str, known: Sequence[str]) -> list[str]:
+    """The known names that a pattern matches, in their own order.
+
+    ``*`` stands for any text, ``?`` for one character and ``3..7`` for a whole number in that
+    range. Brackets are plain characters, because Pyomo names are full of them. A name that is
+    itself known matches only itself.
+
+    >>> matching("T2..10", ["T1", "T2", "T10", "T11"])
+    ['T2', 'T10']
+    """
+    if pattern in known:
+        return [pattern]
+    parts = _RANGE.split(pattern)
+    ranges = [(int(low), int(high)) for low, high in zip(parts[1::3], parts[2::3], strict=True)]
+    texts = [re.escape(text).replace(r"\*", ".*").replace(r"\?", ".") for text in parts[::3]]
+    regex = re.compile(r"(?<!\d)(\d+)(?!\d)".join(texts), re.DOTALL)
+    return [
+        name
+        for name in known
+        if (match := regex.fullmatch(name))
+        and all(lo <= int(g) <= hi for g, (lo, hi) in zip(match.groups(), ranges, strict=True))
+    ]
+
+
+def resolve(patterns: str | Iterable[str] | None, known: Sequence[str], what: str) -> Names:
+    """The names that the patterns match, once each, in the order asked for."""
+    found: dict[str, None] = {}
+    for pattern in as_names(patterns, f"The list of {what}s"):
+        matches = matching(pattern, known)
+        if not matches:
+            raise unknown(pattern, known, what)
+        found.update(dict.fromkeys(matches))
+    return Names(found)

@@ -1,0 +1,1 @@
+"""The local model, its losses and the optimal H of a given set of measurements."""

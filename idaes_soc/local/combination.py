@@ -1,0 +1,111 @@
+"""The optimal full H of a given set of measurements, and H in a readable form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack
+
+from idaes_soc._names import listing
+from idaes_soc.errors import InfeasibleError
+from idaes_soc.local.arrays import Array
+from idaes_soc.local.conditioning import (
+    RANK_TOLERANCE,
+    direction_text,
+    equilibrate,
+    nonzero,
+    unseen_direction,
+)
+from idaes_soc.local.model import LocalModel
+
+
+def require_full_rank(local: LocalModel, rows: Sequence[int]) -> None:
+    """Refuse measurements that cannot see every input."""
+    if (unseen := unseen_direction(local.Gy[list(rows)])) is not None:
+        raise InfeasibleError(
+            f"Gy is rank-deficient on [{listing(local.measurements[row] for row in rows)}]: none "
+            f"responds to the input direction {direction_text(unseen, local.inputs)}. "
+            f"Choose at least {local.nu} measurements with independent gains."
+        )
+
+
+def left_inverse(matrix: Array) -> Array:
+    """The least-squares inverse of a matrix of full column rank.
+
+    Householder QR with sorted rows and pivoted columns stays accurate when rows differ in size by
+    many orders of magnitude, as they do when one sensor is nearly free of noise.
+    """
+    columns = matrix.shape[1]
+    inverse = np.zeros(matrix.shape[::-1])
+    if columns:
+        order = np.argsort(-np.abs(matrix).max(axis=1))
+        factor, pivots, reflectors, _, _ = lapack.dgeqp3(matrix[order])
+        Q = lapack.dorgqr(factor, reflectors)[0]
+        inverse[(pivots - 1)[:, None], order] = lapack.dtrtrs(factor[:columns], Q.T)[0]
+    return inverse
+
+
+def estimator(Gy: Array, FWd: Array, Wn: Array) -> Array:
+    """The H with ``H Gy = I`` that minimises ``‖H [F Wd, Wn]‖``. Gy must have full column rank.
+
+    That H is the best linear estimator of u in ``y = Gy u + F Wd d + Wn e`` with d and e of unit
+    variance: least squares in (u, d), in which noise-free measurements are equality constraints.
+    It needs no Juu, and its work grows linearly with the number of measurements.
+    """
+    (n, nu), nd = Gy.shape, FWd.shape[1]
+    gains = np.concatenate([Gy, FWd], axis=1)
+    prior = np.eye(nd, nu + nd, nu)
+    if Wn.all():
+        return left_inverse(np.concatenate([gains / Wn[:, None], prior]))[:nu, :n] / Wn
+
+    exact, noisy = Wn == 0, Wn > 0
+    columns = equilibrate(gains)[1]
+    soft = np.concatenate([gains[noisy] / Wn[noisy, None], prior]) / columns
+    hard = gains[exact] / columns
+    size = nonzero(np.linalg.norm(hard, axis=1))
+    U, values, Vt = np.linalg.svd(hard / size[:, None], full_matrices=len(hard) < nu + nd)
+    rank = np.count_nonzero(values > RANK_TOLERANCE * values[0])
+    from_hard = (Vt[:rank].T / values[:rank]) @ U[:, :rank].T / size
+    from_soft = Vt[rank:].T @ left_inverse(soft @ Vt[rank:].T)
+    H = np.empty((nu, n))
+    H[:, noisy] = from_soft[:nu, : noisy.sum()] / Wn[noisy]
+    H[:, exact] = (from_hard - from_soft @ soft @ from_hard)[:nu]
+    return H / columns[:nu, None]
+
+
+def optimal_H(local: LocalModel, rows: Sequence[int]) -> Array:
+    """The full H that minimises both losses on `rows`, which must see every input."""
+    index = np.asarray(rows, dtype=np.intp)
+    if len(index) == local.nu or local.nu == 0:
+        return np.eye(local.nu, len(index))
+    return estimator(local.Gy[index], local._FWd[index], local.Wn[index])
+
+
+def influence(local: LocalModel, H: Array, rows: Sequence[int]) -> Array:
+    """H with each column scaled by its measurement's spread, so that weights compare."""
+    return H * nonzero(local._spread[np.asarray(rows, dtype=np.intp)])
+
+
+def pivoted(local: LocalModel, H: Array, rows: Sequence[int]) -> Array:
+    """Recombine the rows of a full H, which changes no loss, so that a person can read it.
+
+    Each CV gets one leading measurement of weight one that no other CV uses. The leaders are the
+    most influential independent ones, which keeps the other weights moderate.
+    """
+    if not len(H):
+        return H
+    weights = influence(local, H, rows)
+    weights = weights / nonzero(np.abs(weights).max(axis=1))[:, None]
+    leaders = np.sort(lapack.dgeqp3(weights)[1][: len(H)] - 1)
+    H = np.linalg.solve(H[:, leaders], H)
+    H[:, leaders] = np.eye(len(H))
+    return H + 0.0
+
+
+def row_scaled(local: LocalModel, H: Array, rows: Sequence[int]) -> Array:
+    """Scale each CV so that its most influential measurement has weight one. Zeros stay zero."""
+    if not H.size:
+        return H
+    leading = H[np.arange(len(H)), np.abs(influence(local, H, rows)).argmax(axis=1)]
+    return H / np.where(leading == 0, 1.0, leading)[:, None] + 0.0

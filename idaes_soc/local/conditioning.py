@@ -1,0 +1,86 @@
+"""Rank and definiteness tests that do not depend on the units of the variables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from idaes_soc.errors import ModelError
+from idaes_soc.local.arrays import Array
+
+RANK_TOLERANCE = 1e-11
+"""An equilibrated matrix whose singular values spread wider than this counts as singular."""
+
+
+def nonzero(scale: Array) -> Array:
+    """Scale factors with each zero replaced by one."""
+    return np.where(scale > 0, scale, 1.0)
+
+
+def equilibrate(matrix: Array) -> tuple[Array, Array]:
+    """Return the matrix with rows and columns of like size, and the divisors of its columns."""
+    columns = np.ones(matrix.shape[1])
+    for _ in range(3):
+        divisor = nonzero(np.abs(matrix).max(axis=0, initial=0.0))
+        matrix, columns = matrix / divisor, columns * divisor
+        matrix = matrix / nonzero(np.abs(matrix).max(axis=1, initial=0.0))[:, None]
+    return matrix, columns
+
+
+def unseen_direction(gain: Array) -> Array | None:
+    """A direction of the columns that no row responds to, or None at full column rank."""
+    rows, columns = gain.shape
+    if columns == 0:
+        return None
+    scaled, divisors = equilibrate(np.vstack([gain, np.zeros((max(columns - rows, 0), columns))]))
+    _, values, directions = np.linalg.svd(scaled, full_matrices=False)
+    if values[-1] > RANK_TOLERANCE * values[0]:
+        return None
+    return np.where(np.abs(directions[-1]) > 1e-6, directions[-1], 0.0) / divisors
+
+
+def linear_text(weights: Array, names: Sequence[str]) -> str:
+    """A linear combination as a formula, without its zero terms.
+
+    >>> linear_text(np.array([1.0, 0.0, -0.25]), ["a", "b", "c"])
+    'a - 0.25 c'
+    """
+    text = ""
+    for weight, name in zip(weights, names, strict=True):
+        if weight != 0:
+            size = f"{abs(weight):.6g}"
+            text += (" - " if weight < 0 else " + ") + (name if size == "1" else f"{size} {name}")
+    return (text[3:] if text.startswith(" + ") else "-" + text[3:]) if text else "0"
+
+
+def direction_text(direction: Array, names: Sequence[str]) -> str:
+    """A direction as a formula whose largest weight is one."""
+    return linear_text(direction / direction[np.abs(direction).argmax()], names)
+
+
+def checked_hessian(Juu: Array, inputs: Sequence[str]) -> Array:
+    """The symmetric part of Juu, which must be nearly symmetric and positive definite."""
+    if not len(Juu):
+        return Juu
+    size = np.sqrt(nonzero(np.abs(Juu.diagonal())))
+    scaled = Juu / np.outer(size, size)
+    skew = np.abs(scaled - scaled.T)
+    # Finite-difference Hessians from other simulators are symmetric to a few digits only.
+    if skew.max() > 1e-2:
+        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        raise ModelError(
+            f"Juu is not symmetric: it has {Juu[i, j]:.6g} for ({inputs[i]}, {inputs[j]}) and "
+            f"{Juu[j, i]:.6g} across the diagonal. Check these entries."
+        )
+    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+    tolerance = 1e-12 * np.abs(values).max()
+    if values[0] <= tolerance:
+        direction = np.where(np.abs(vectors[:, 0]) > 1e-6, vectors[:, 0], 0.0) / size
+        shape = "curves downwards" if values[0] < -tolerance else "is flat"
+        raise ModelError(
+            f"Juu is not positive definite: the cost {shape} along the input direction "
+            f"{direction_text(direction, inputs)}. Linearise at a minimum (negate Juu and Jud of "
+            "a profit), or fix an input that does not affect the cost."
+        )
+    return (Juu + Juu.T) / 2

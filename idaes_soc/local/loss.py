@@ -1,0 +1,142 @@
+"""The loss of holding c = H y constant.
+
+With ``M = Juu^½ (H Gy)⁻¹ H [F Wd, Wn]``, the average loss is ``½‖M‖F²`` and the worst-case loss
+is ``½σmax(M)²``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from idaes_soc._display import Result, Row
+from idaes_soc._names import check_choice
+from idaes_soc.errors import ModelError
+from idaes_soc.local.arrays import Array, matrix
+from idaes_soc.local.conditioning import nonzero
+from idaes_soc.local.model import LocalModel
+
+CONVENTIONS = ("normal", "uniform")
+
+
+def checked_H(local: LocalModel, H: ArrayLike, rows: Sequence[int]) -> Array:
+    """`H` as a read-only matrix that fits the measurements in `rows`."""
+    return matrix(H, "H", (local.nu, len(rows)), "controlled variables by measurements")
+
+
+def input_response(Gy: Array, H: Array) -> Array:
+    """``(H Gy)⁻¹ H``: how far an error in each measurement moves the inputs."""
+    if not len(H):
+        return H
+    # Rounding in H Gy is relative to |H| |Gy|, so the spectral radius of |(H Gy)⁻¹| |H| |Gy|
+    # measures nearness to singularity in any units. Its trace is within a small factor of it.
+    try:
+        inverse = np.linalg.inv(H @ Gy)
+        amplification = np.sum(np.abs(inverse).T * (np.abs(H) @ np.abs(Gy)))
+    except np.linalg.LinAlgError:
+        amplification = np.inf
+    if not amplification < 1e13:
+        raise ModelError(
+            "H Gy is singular: the inputs cannot move these controlled variables independently. "
+            "Choose other measurements or weights."
+        )
+    return inverse @ H
+
+
+def loss_matrix(local: LocalModel, H: Array, rows: Sequence[int]) -> Array:
+    """M, with a column for each disturbance and then one for each measurement."""
+    index = np.asarray(rows, dtype=np.intp)
+    response = local._Juu_root @ input_response(local.Gy[index], H)
+    return np.concatenate([response @ local._FWd[index], response * local.Wn[index]], axis=1)
+
+
+def losses(M: Array) -> tuple[float, float]:
+    """The average and the worst-case loss of M."""
+    if not M.size:
+        return 0.0, 0.0
+    gram = M @ M.T
+    return 0.5 * float(gram.trace()), 0.5 * float(np.linalg.eigvalsh(gram)[-1])
+
+
+def convention_divisor(convention: str, n: int, nd: int) -> float:
+    """What the average loss of `n` measurements is divided by under a convention."""
+    uniform = check_choice(convention, CONVENTIONS, "loss convention") == "uniform"
+    return 3.0 * max(n + nd, 1) if uniform else 1.0
+
+
+def _user_matrix(local: LocalModel, H: ArrayLike, measurements: Iterable[str] | None) -> Array:
+    rows = local.rows(measurements)
+    return loss_matrix(local, checked_H(local, H, rows), rows)
+
+
+def average_loss(
+    local: LocalModel,
+    H: ArrayLike,
+    measurements: Iterable[str] | None = None,
+    *,
+    convention: str = "normal",
+) -> float:
+    """Expected loss of c = H y, for normal disturbances and noise with deviations Wd and Wn.
+
+    Parameters
+    ----------
+    local : the local model
+    H : one row per unconstrained input, one column per measurement
+    measurements : names of the columns of `H`; by default all
+    convention : ``"uniform"`` divides by 3 (n + nd), as Metacontrol and pySOC do
+    """
+    M = _user_matrix(local, H, measurements)
+    return losses(M)[0] / convention_divisor(convention, M.shape[1] - local.nd, local.nd)
+
+
+def worst_case_loss(
+    local: LocalModel, H: ArrayLike, measurements: Iterable[str] | None = None
+) -> float:
+    """Largest loss of c = H y while scaled disturbances and noise have a joint 2-norm of one.
+
+    `local`, `H` and `measurements` are those of `average_loss`.
+    """
+    return losses(_user_matrix(local, H, measurements))[1]
+
+
+@dataclass(frozen=True)
+class LossShares(Result):
+    """The part of the average loss due to each of the `disturbances` and `sensors`, by name."""
+
+    disturbances: dict[str, float]
+    sensors: dict[str, float]
+
+    @property
+    def total(self) -> float:
+        """The average loss."""
+        return sum(self.disturbances.values()) + sum(self.sensors.values())
+
+    def _title(self) -> str:
+        return "Where the average loss comes from"
+
+    def _rows(self) -> Sequence[Row]:
+        total = float(nonzero(np.array(self.total)))
+        parts = {"disturbance": self.disturbances, "sensor": self.sensors}
+        return [
+            {"source": name, "type": kind, "loss": loss, "share": loss / total}
+            for kind, part in parts.items()
+            for name, loss in part.items()
+        ]
+
+
+def loss_shares(
+    local: LocalModel, H: ArrayLike, measurements: Iterable[str] | None = None
+) -> LossShares:
+    """Split the average loss over the disturbances and the sensors.
+
+    `local`, `H` and `measurements` are those of `average_loss`.
+    """
+    rows = local.rows(measurements)
+    parts = (0.5 * (loss_matrix(local, checked_H(local, H, rows), rows) ** 2).sum(axis=0)).tolist()
+    return LossShares(
+        dict(zip(local.disturbances, parts[: local.nd], strict=True)),
+        {local.measurements[row]: part for row, part in zip(rows, parts[local.nd :], strict=True)},
+    )

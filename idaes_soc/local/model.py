@@ -1,0 +1,337 @@
+"""The local model: named matrices of a plant around its optimum."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from idaes_soc._display import Result, Row, text_table
+from idaes_soc._files import PathLike
+from idaes_soc._names import Names, as_names, resolve
+from idaes_soc.errors import InputError, ModelError
+from idaes_soc.local.arrays import Array, axis_names, frozen, magnitudes, matrix, numbers
+from idaes_soc.local.conditioning import checked_hessian, direction_text, unseen_direction
+from idaes_soc.local.records import (
+    ActiveConstraint,
+    Limit,
+    OpenLoop,
+    Outputs,
+    UnitGraph,
+    Variable,
+)
+
+MAX_MEASUREMENTS = 5000
+
+FIELDS = (
+    "description", "inputs", "disturbances", "measurements",
+    "Gy", "Gyd", "Juu", "Jud", "F", "Wd", "Wn",
+    "cost", "maximize", "variables", "active_constraints", "limits",
+    "graph", "sections", "primary", "states", "open_loop", "warnings",
+)  # fmt: skip
+"""The arguments of `LocalModel`, which are also the keys of its file."""
+
+_UNDESCRIBED = Variable()
+
+
+class LocalModel(Result):
+    """An immutable linear model ``y = Gy u + Gyd d`` with a quadratic cost.
+
+    Give `Gyd`, `Juu` and `Jud`, or give `F`. With `F` and no `Juu` the optimal H of a given set of
+    measurements is known, but no loss is.
+
+    Parameters
+    ----------
+    Gy, Gyd : gains from the unconstrained inputs and the disturbances to the measurements
+    Juu, Jud : second derivatives of the cost to be minimised (of minus the profit, if maximising)
+    F : optimal sensitivity; by default ``Gyd - Gy inv(Juu) Jud``
+    Wd, Wn : magnitudes of disturbances and noise: a vector, a diagonal matrix or one number
+    inputs, disturbances, measurements : names; by default ``u1``, ``d1``, ``y1`` and so on
+    description : a title
+    cost : the objective at the optimum, in the user's own sign
+    maximize : whether the objective is maximised
+    variables : a `Variable` for each name that has a nominal value, unit, kind or owner
+    active_constraints : the `ActiveConstraint` records that the matrices assume to be held
+    limits : the inactive `Limit` records
+    graph : the `UnitGraph`
+    sections : section name to patterns of units, measurements and inputs; by default sections
+        are found from the graph
+    primary, states : `Outputs` for indirect control and for state drift
+    open_loop : `OpenLoop` gains, for pairing the active constraints
+    warnings : what a reader of the results must know
+
+    Examples
+    --------
+    >>> LocalModel(Gy=[[1.0], [2.0]], Gyd=[[1.0], [0.0]], Juu=2, Jud=1, Wd=1, Wn=0.1).F.ravel()
+    array([ 0.5, -1. ])
+    """
+
+    Gy: Array
+    Gyd: Array | None
+    Juu: Array | None
+    Jud: Array | None
+    F: Array
+    Wd: Array
+    Wn: Array
+    inputs: Names
+    disturbances: Names
+    measurements: Names
+    description: str
+    cost: float | None
+    maximize: bool
+    variables: Mapping[str, Variable]
+    active_constraints: tuple[ActiveConstraint, ...]
+    limits: tuple[Limit, ...]
+    graph: UnitGraph | None
+    sections: Mapping[str, Names]
+    primary: Outputs | None
+    states: Outputs | None
+    open_loop: OpenLoop | None
+    warnings: tuple[str, ...]
+    _F_given: bool
+
+    def __init__(
+        self,
+        *,
+        Gy: ArrayLike | None = None,
+        Gyd: ArrayLike | None = None,
+        Juu: ArrayLike | None = None,
+        Jud: ArrayLike | None = None,
+        F: ArrayLike | None = None,
+        Wd: ArrayLike | None = None,
+        Wn: ArrayLike | None = None,
+        inputs: Iterable[str] | None = None,
+        disturbances: Iterable[str] | None = None,
+        measurements: Iterable[str] | None = None,
+        description: str = "",
+        cost: float | None = None,
+        maximize: bool = False,
+        variables: Mapping[str, Variable] | None = None,
+        active_constraints: Iterable[ActiveConstraint] = (),
+        limits: Iterable[Limit] = (),
+        graph: UnitGraph | None = None,
+        sections: Mapping[str, Iterable[str]] | None = None,
+        primary: Outputs | None = None,
+        states: Outputs | None = None,
+        open_loop: OpenLoop | None = None,
+        warnings: Iterable[str] = (),
+    ) -> None:
+        _require_matrices(Gy=Gy, Gyd=Gyd, Juu=Juu, Jud=Jud, F=F, Wd=Wd, Wn=Wn)
+        ny, nu = _shape(Gy, "Gy")
+        if ny > MAX_MEASUREMENTS:
+            raise InputError(
+                f"{ny} measurements are past the limit of {MAX_MEASUREMENTS}. Drop some candidates."
+            )
+        by = "F" if Gyd is None else "Gyd"
+        nd = _shape(F if Gyd is None else Gyd, by)[1]
+        y = axis_names(measurements, ny, "y", "measurements", "Gy")
+        u = axis_names(inputs, nu, "u", "inputs", "Gy")
+        d = axis_names(disturbances, nd, "d", "disturbances", by)
+        layout = {
+            "Gy": (Gy, (ny, nu), "measurements by inputs"),
+            "Gyd": (Gyd, (ny, nd), "measurements by disturbances"),
+            "F": (F, (ny, nd), "measurements by disturbances"),
+            "Juu": (Juu, (nu, nu), "inputs by inputs"),
+            "Jud": (Jud, (nu, nd), "inputs by disturbances"),
+        }
+        arrays: dict[str, Any] = {
+            name: None if value is None else matrix(value, name, shape, axes)
+            for name, (value, shape, axes) in layout.items()
+        }
+        if (unseen := unseen_direction(arrays["Gy"])) is not None:
+            raise ModelError(
+                f"Gy is rank-deficient: no measurement responds to the input direction "
+                f"{direction_text(unseen, u)}. Add a measurement that does, or remove an input."
+            )
+        if Juu is not None:
+            arrays["Juu"] = frozen(checked_hessian(arrays["Juu"], u))
+        if F is None:
+            moves = np.linalg.solve(arrays["Juu"], arrays["Jud"])
+            arrays["F"] = frozen(numbers(arrays["Gyd"] - arrays["Gy"] @ moves, "F"))
+        vars(self).update(
+            arrays,
+            Wd=magnitudes(Wd, "Wd", d, "disturbance"),
+            Wn=magnitudes(Wn, "Wn", y, "measurement"),
+            inputs=u,
+            disturbances=d,
+            measurements=y,
+            description=description,
+            cost=None if cost is None else float(numbers(cost, "cost")),
+            maximize=bool(maximize),
+            variables=MappingProxyType(dict(variables or {})),
+            active_constraints=tuple(active_constraints),
+            limits=tuple(limits),
+            graph=graph,
+            sections=MappingProxyType(
+                {key: as_names(value, f"Section {key}") for key, value in (sections or {}).items()}
+            ),
+            primary=primary,
+            states=states,
+            open_loop=open_loop,
+            warnings=tuple(warnings),
+            _F_given=F is not None,
+        )
+        self._check_further_gains()
+
+    def _check_further_gains(self) -> None:
+        expected: list[tuple[str, Any, tuple[int, ...]]] = []
+        for name, outputs in {"primary": self.primary, "states": self.states}.items():
+            if outputs is not None:
+                expected.append((f"{name}.Gu", outputs.Gu, (len(outputs.names), self.nu)))
+                expected.append((f"{name}.Gd", outputs.Gd, (len(outputs.names), self.nd)))
+        if (loop := self.open_loop) is not None:
+            active = len(self.active_constraints)
+            expected.append(("open_loop.Ga", loop.Ga, (active, len(loop.inputs))))
+            expected.append(("open_loop.Gy", loop.Gy, (self.ny, len(loop.inputs))))
+        for limit in self.limits:
+            if limit.Gu or limit.Gd:
+                expected.append((f"Gu of limit {limit.name}", limit.Gu, (self.nu,)))
+                expected.append((f"Gd of limit {limit.name}", limit.Gd, (self.nd,)))
+        for held in self.active_constraints:
+            if held.multiplier_gain:
+                name = f"multiplier_gain of {held.name}"
+                expected.append((name, held.multiplier_gain, (self.nd,)))
+        for name, gain, shape in expected:
+            if np.shape(gain) != shape:
+                raise InputError(f"{name} has shape {np.shape(gain)}, but must be {shape}.")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A LocalModel is immutable. Use local.replace({name}=...).")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("A LocalModel is immutable.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (self._arguments(),)
+
+    def __repr__(self) -> str:
+        return f"<LocalModel {self.description!r}: nu={self.nu}, nd={self.nd}, ny={self.ny}>"
+
+    @property
+    def nu(self) -> int:
+        """Number of unconstrained inputs, and so of controlled variables."""
+        return len(self.inputs)
+
+    @property
+    def nd(self) -> int:
+        """Number of disturbances."""
+        return len(self.disturbances)
+
+    @property
+    def ny(self) -> int:
+        """Number of candidate measurements."""
+        return len(self.measurements)
+
+    @cached_property
+    def _Juu_root(self) -> Array:
+        """Upper triangular R with RᵀR = Juu. Every square root gives the same losses."""
+        if self.Juu is None:
+            raise ModelError(
+                "This local model has no Juu, so no loss can be computed or compared. Give Juu, "
+                "or use combine() for the optimal full H of a given set of measurements."
+            )
+        return frozen(np.linalg.cholesky(self.Juu).T)
+
+    @cached_property
+    def _FWd(self) -> Array:
+        return frozen(self.F * self.Wd)
+
+    @cached_property
+    def _spread(self) -> Array:
+        """How far each measurement is expected to stray: the row norms of ``[F Wd, Wn]``."""
+        return frozen(np.sqrt((self._FWd**2).sum(axis=1) + self.Wn**2))
+
+    @cached_property
+    def _row_of(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.measurements)}
+
+    def rows(self, measurements: str | Iterable[str] | None = None) -> list[int]:
+        """Row numbers of `measurements` (names or patterns), in the order given; default all."""
+        if measurements is None:
+            return list(range(self.ny))
+        names = as_names(measurements, "measurements")
+        if not all(name in self._row_of for name in names):
+            names = resolve(names, self.measurements, "measurement")
+        return [self._row_of[name] for name in dict.fromkeys(names)]
+
+    def variable(self, name: str) -> Variable:
+        """What is known of the input, disturbance or measurement `name`."""
+        return self.variables.get(name, _UNDESCRIBED)
+
+    def _arguments(self) -> dict[str, Any]:
+        arguments = {name: getattr(self, name) for name in FIELDS}
+        arguments.update(variables=dict(self.variables), sections=dict(self.sections))
+        if not self._F_given:
+            arguments["F"] = None
+        return arguments
+
+    def replace(self, **changes: Any) -> LocalModel:
+        """A copy with `changes` to the arguments. F follows a changed Gy, Gyd, Juu or Jud."""
+        arguments = self._arguments() | changes
+        parts = ("Gyd", "Juu", "Jud")
+        if "F" not in changes and changes.keys() & {"Gy", *parts}:
+            derivable = all(arguments[name] is not None for name in parts)
+            arguments["F"] = None if derivable else self.F
+        return LocalModel(**arguments)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to `path`, atomically, in the format that its suffix names."""
+        from idaes_soc.formats.matrices import save
+
+        save(self, path)
+
+    def _title(self) -> str:
+        return (
+            f"{self.description or 'Local model'}: {self.nu} unconstrained inputs "
+            f"({', '.join(self.inputs) or 'none'}), {self.nd} disturbances, "
+            f"{self.ny} candidate measurements"
+        )
+
+    def _rows(self) -> Sequence[Row]:
+        from idaes_soc.local.sections import candidate_rows
+
+        return candidate_rows(self)
+
+    def _active_rows(self) -> list[Row]:
+        return [
+            {
+                "constraint": held.name,
+                "limit": held.side,
+                "hold_at": held.bound,
+                "unit": held.unit,
+                "multiplier": held.multiplier,
+                "back-off": held.error,
+                "back-off_cost": held.backoff_cost,
+            }
+            for held in self.active_constraints
+        ]
+
+    def _remarks(self) -> Sequence[str]:
+        active = text_table(self._active_rows())
+        return [active] * bool(active) + [f"Warning: {text}" for text in self.warnings]
+
+
+def _rebuild(arguments: dict[str, Any]) -> LocalModel:
+    return LocalModel(**arguments)
+
+
+def _require_matrices(**given: object) -> None:
+    needed = ["Gy", "Wd", "Wn"] + (["Gyd", "Juu", "Jud"] if given["F"] is None else [])
+    if missing := [name for name in needed if given[name] is None]:
+        raise InputError(
+            f"The local model lacks {', '.join(missing)}. "
+            "Give Gy, Wd and Wn, and either Gyd, Juu and Jud, or F."
+        )
+
+
+def _shape(value: object, name: str) -> tuple[int, int]:
+    """Rows and columns of a gain matrix; a flat one is a single column."""
+    shape = numbers(value, name).shape
+    if len(shape) > 2:
+        raise InputError(f"{name} has shape {shape}, but must be a matrix.")
+    rows = shape[0] if shape else 1
+    return rows, shape[1] if len(shape) == 2 else min(rows, 1)

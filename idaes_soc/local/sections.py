@@ -1,0 +1,181 @@
+"""Process sections: the units, measurements and inputs that belong together."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from idaes_soc._display import Row
+from idaes_soc._names import Names, as_names, listing, matching, unknown
+from idaes_soc.errors import InputError, SocError
+from idaes_soc.local.model import LocalModel
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+SectionPatterns = Mapping[str, str | Iterable[str]]
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part of the plant, which gets one controlled variable for each of its inputs.
+
+    Attributes
+    ----------
+    name : the user's name for it, or the name of the unit that holds its inputs
+    units, inputs, measurements : what belongs to it
+    """
+
+    name: str
+    units: Names
+    inputs: Names
+    measurements: Names
+
+
+def hops(graph: nx.Graph, sources: Iterable[str]) -> dict[str, int]:
+    """The number of streams from the nearest of `sources` to each unit it reaches."""
+    import networkx as nx
+
+    layers = nx.bfs_layers(graph, [unit for unit in sources if unit in graph])
+    return {unit: distance for distance, layer in enumerate(layers) for unit in layer}
+
+
+def _nearest(local: LocalModel, seeds: Mapping[str, list[str]]) -> dict[str, str]:
+    """Each unit's section: fewest streams away, then nearest along the flow, then the first."""
+    if local.graph is None:
+        return {}
+    directed = local.graph.to_networkx()
+    undirected = directed.to_undirected()
+    best: dict[str, tuple[float, float, int, str]] = {}
+    for position, (name, units) in enumerate(seeds.items()):
+        downstream = hops(directed, units)
+        for unit, distance in hops(undirected, units).items():
+            key = (distance, downstream.get(unit, math.inf), position, name)
+            best[unit] = min(best.get(unit, key), key)
+    return {unit: key[-1] for unit, key in best.items()}
+
+
+def _units(local: LocalModel) -> list[str]:
+    owners = (local.variable(name).owner for name in (*local.inputs, *local.measurements))
+    listed = local.graph.units if local.graph else ()
+    return list(dict.fromkeys([*listed, *filter(None, owners)]))
+
+
+def _named_members(
+    local: LocalModel, sections: SectionPatterns
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The section of each unit, and of each variable, that the patterns name."""
+    units = _units(local)
+    variables = list(dict.fromkeys([*local.measurements, *local.inputs]))
+    others = [*(local.open_loop.inputs if local.open_loop else ()), *local.variables]
+    of_unit: dict[str, str] = {}
+    of_variable: dict[str, str] = {}
+    for section, patterns in sections.items():
+        for pattern in as_names(patterns, f"Section {section}"):
+            named, table = matching(pattern, units) + matching(f"{pattern}.*", units), of_unit
+            if not named or pattern in variables:
+                named, table = matching(pattern, variables), of_variable
+            # An input that the optimum has put on a limit is no mistake: it just gives no CV.
+            if not named and not matching(pattern, others):
+                raise unknown(pattern, units + variables, f"name in section {section}:")
+            for name in named:
+                if table.setdefault(name, section) != section:
+                    raise InputError(
+                        f"{name} is in both section {table[name]} and section {section}. "
+                        "Keep it in one."
+                    )
+    return of_unit, of_variable
+
+
+def find_sections(
+    local: LocalModel, sections: SectionPatterns | None = None
+) -> tuple[Section, ...]:
+    """Split the plant into sections.
+
+    Without named sections, each unit joins the nearest unconstrained input in the unit graph.
+    Of equally near inputs, the one from which the flow reaches the unit soonest wins, and then the
+    one listed first. Inputs on the same unit share a section.
+
+    Parameters
+    ----------
+    local : the local model
+    sections : section name to patterns of units, measurements or inputs; by default those of the
+        local model. A variable follows its unit unless it is named itself. An input left out joins
+        the nearest section; a measurement left out belongs to none.
+    """
+    sections = local.sections if sections is None else sections
+    if not isinstance(sections, Mapping):
+        raise InputError('sections must map names to patterns, as in {"top": ["T21..41", "L"]}.')
+    owner = {
+        name: local.variable(name).owner or "" for name in (*local.inputs, *local.measurements)
+    }
+    if sections:
+        order = list(sections)
+        of_unit, of_variable = _named_members(local, sections)
+    elif local.graph is None or not all(owner[name] for name in local.inputs):
+        raise InputError(
+            "This local model has no unit graph with its inputs on it, so sections cannot be "
+            "found. Name the sections, or give a Structure with the measurements of each CV."
+        )
+    else:
+        order = list(dict.fromkeys(owner[name] for name in local.inputs))
+        of_variable = {}
+        of_unit = _nearest(local, {unit: [unit] for unit in order}) | {u: u for u in order}
+
+    home = {name: of_variable.get(name, of_unit.get(unit)) for name, unit in owner.items()}
+    members = {
+        section: [unit for unit in _units(local) if of_unit.get(unit) == section]
+        or list(dict.fromkeys(owner[v] for v in owner if home[v] == section and owner[v]))
+        for section in order
+    }
+    if unplaced := [name for name in local.inputs if home[name] is None]:
+        nearest = _nearest(local, members)
+        if lost := [name for name in unplaced if owner[name] not in nearest]:
+            raise InputError(
+                f"No section holds the input {listing(lost)}. Add its name to a section: "
+                "each section gets one controlled variable per input."
+            )
+        home.update({name: nearest[owner[name]] for name in unplaced})
+    return tuple(
+        Section(
+            section,
+            Names(members[section]),
+            Names(name for name in local.inputs if home[name] == section),
+            Names(name for name in local.measurements if home[name] == section),
+        )
+        for section in order
+    )
+
+
+def known_sections(local: LocalModel) -> tuple[Section, ...]:
+    """The sections, or none where they cannot be found. For display only."""
+    with contextlib.suppress(SocError):
+        return find_sections(local)
+    return ()
+
+
+def candidate_rows(local: LocalModel) -> list[Row]:
+    """The candidate measurements as table rows, grouped by section and then by unit."""
+    sections = known_sections(local)
+    section_of = {name: k for k, section in enumerate(sections) for name in section.measurements}
+    unit_order = {unit: k for k, unit in enumerate(_units(local))}
+
+    def place(name: str) -> tuple[int, int]:
+        owner = local.variable(name).owner or ""
+        return section_of.get(name, len(sections)), unit_order.get(owner, len(unit_order))
+
+    return [
+        {
+            "section": sections[section_of[name]].name if name in section_of else None,
+            "owner": local.variable(name).owner,
+            "measurement": name,
+            "kind": local.variable(name).kind,
+            "value": local.variable(name).value,
+            "noise": float(local.Wn[local._row_of[name]]),
+            "unit": local.variable(name).unit,
+        }
+        for name in sorted(local.measurements, key=place)
+    ]

@@ -1,0 +1,1 @@
+"""The regulatory layer: state drift, partial control, frequency response and pairing."""

@@ -1,0 +1,1 @@
+"""H with a pattern of zeros: patterns, solvers and the joint search."""

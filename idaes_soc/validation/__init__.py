@@ -1,0 +1,1 @@
+"""Designs checked on the nonlinear flowsheet."""
