@@ -6,11 +6,12 @@ import codecs
 import os
 import shutil
 import uuid
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from idaes_soc.errors import FileError
+from idaes_soc.errors import FileError, SocWarning
 
 PathLike = str | os.PathLike[str]
 
@@ -26,18 +27,22 @@ _MARKS = (
 )
 
 
+def check_size(path: Path, size: int) -> None:
+    """Refuse a file, or a folder of files, past the size limit."""
+    if size > MAX_FILE_BYTES:
+        raise FileError(
+            f"{path} is {size / 1e6:.0f} MB, past the limit of {MAX_FILE_BYTES / 1e6:.0f} MB. "
+            "Keep only the data of the study in it."
+        )
+
+
 def read_bytes(path: Path) -> bytes:
     """The content of a regular file within the size limit."""
     try:
         if not path.is_file():
             cause = "is not a file" if path.exists() else "does not exist"
             raise FileError(f"{path} {cause}. Check the path.")
-        size = path.stat().st_size
-        if size > MAX_FILE_BYTES:
-            raise FileError(
-                f"{path} is {size / 1e6:.0f} MB, past the limit of {MAX_FILE_BYTES / 1e6:.0f} MB. "
-                "Keep only the data of the study in it."
-            )
+        check_size(path, path.stat().st_size)
         return path.read_bytes()
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror or error}.") from error
@@ -65,6 +70,13 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             text = data.decode(candidate)
         except (UnicodeDecodeError, LookupError):
             continue
+        if candidate != tried[0]:
+            warnings.warn(
+                f"{path} is not Unicode and was read as Windows-1252. If names look wrong, save "
+                "it as UTF-8 or name its code page (encoding= or --encoding).",
+                SocWarning,
+                stacklevel=2,
+            )
         return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     raise FileError(f"{path} is not text in {' or '.join(tried)}. Save it as UTF-8.")
 
@@ -82,7 +94,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
                 shutil.copymode(target, scratch)
             os.replace(scratch, target)
         finally:
-            scratch.unlink(missing_ok=True)
+            with suppress(OSError):
+                scratch.unlink()
     except OSError as error:
         raise FileError(
             f"Cannot write {os.fspath(path)}: {error.strerror or error}. Choose another path."

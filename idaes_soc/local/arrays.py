@@ -69,7 +69,7 @@ def magnitudes(value: Any, name: str, names: Sequence[str], what: str) -> Array:
             f"{name} has shape {array.shape}, but must hold one magnitude per {what} ({size})."
         )
     if (array < 0).any():
-        negative = listing(names[k] for k in np.flatnonzero(array < 0))
+        negative = listing(names[k] for k in np.flatnonzero(array < 0).tolist())
         raise InputError(f"{name} is negative for {negative}. Give magnitudes of zero or more.")
     return frozen(array)
 

@@ -1,0 +1,154 @@
+"""Find the matrix, and its row and column names, in a sheet of cells."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from idaes_soc.errors import FileError
+from idaes_soc.formats.alignment import AXES, Table
+from idaes_soc.formats.numerals import number, proven_marks, readings
+from idaes_soc.local.model import MAX_MEASUREMENTS, LocalModel
+
+_CORNERS = {"measurement", "input", "disturbance", "name", "variable", "tag"}
+_ROOM_FOR_TITLES = 50
+
+Cells = dict[int, Any]
+"""The filled cells of one row, by column number."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The filled `rows` of a sheet by number, its `place`, and its usual decimal `mark`, if any."""
+
+    rows: dict[int, Cells]
+    place: str
+    mark: str | None = None
+
+    @classmethod
+    def of(cls, rows: Iterable[Sequence[Any]], place: str, mark: str | None = None) -> Grid:
+        filled = {}
+        for number_, row in enumerate(rows, start=1):
+            trimmed = (cell.strip() if isinstance(cell, str) else cell for cell in row)
+            if cells := {k: c for k, c in enumerate(trimmed, start=1) if c not in (None, "")}:
+                filled[number_] = cells
+            if max(len(filled), len(cells)) > MAX_MEASUREMENTS + _ROOM_FOR_TITLES:
+                raise FileError(
+                    f"{place} is past the limit of {MAX_MEASUREMENTS} measurements. "
+                    "Drop some candidates."
+                )
+        return cls(filled, place, mark)
+
+    def texts(self) -> Iterator[str]:
+        return (c for cells in self.rows.values() for c in cells.values() if isinstance(c, str))
+
+
+def _is_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return bool(readings(cell))
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
+
+
+def _label(cell: Any) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def _body(grid: Grid) -> tuple[list[int], Cells | None, dict[int, Cells]]:
+    """The table's columns, its header if it has one, and its rows of data."""
+    rows = grid.rows
+    numeric = [n for n, cells in rows.items() if any(map(_is_number, cells.values()))]
+    if not numeric:
+        raise FileError(
+            f"{grid.place} holds no numbers. If it holds formulas, open it in a spreadsheet "
+            "program and save it, so that their values are stored."
+        )
+    columns = sorted({k for n in numeric[len(numeric) // 2 :] for k in rows[n]})
+    inner = columns[1:] or columns
+
+    def is_data(n: int) -> bool:
+        """A row with a number, and no title that happens to hold one."""
+        corner = rows[n].get(columns[0])
+        is_corner = corner is None or str(corner).lower().removesuffix("s") in _CORNERS
+        if is_corner and n != numeric[-1] and all(k in rows[n] for k in inner):
+            return n != numeric[0]
+        return 2 * sum(_is_number(rows[n].get(k)) for k in inner) >= len(inner)
+
+    start = next(filter(is_data, numeric), numeric[0])
+    data = {n: cells for n, cells in rows.items() if n >= start}
+    for cells in reversed([cells for n, cells in rows.items() if n < start]):
+        if all(k in cells for k in inner):
+            return columns, cells, data
+        if len(inner) > 1 and list(cells) == columns[:-1]:  # a header with no corner cell
+            return columns, dict(zip(inner, cells.values(), strict=True)), data
+        if len(cells) > 1 and len(cells.keys() & set(inner)) * 2 >= len(inner):
+            return columns, cells, data
+    return columns, None, data
+
+
+def _table(grid: Grid, mark: str | None, grouped: bool) -> Table:
+    columns, header, data = _body(grid)
+    first = [cells.get(columns[0]) for cells in data.values()]
+    corner = None if header is None else str(header.get(columns[0], "name")).lower()
+    labelled = len(columns) > 1 and (
+        2 * sum(map(_is_number, first)) <= len(first)
+        or (corner or "").removesuffix("s") in _CORNERS
+    )
+    inner = columns[labelled:]
+
+    def fault(row: int, column: int, cause: object) -> FileError:
+        return FileError(f"{grid.place}, row {row}, column {column}: {cause}")
+
+    values = np.empty((len(data), len(inner)))
+    for i, (row, cells) in enumerate(data.items()):
+        if outside := cells.keys() - set(columns):
+            raise fault(row, min(outside), "this cell lies outside the table. Remove it.")
+        if empty := [k for k in columns if k not in cells]:
+            raise fault(
+                row, empty[0], "the cell is empty. Fill it in (0 for zero), or drop the row."
+            )
+        for j, column in enumerate(inner):
+            cell = cells[column]
+            try:
+                exact = _is_number(cell) and not isinstance(cell, str)
+                values[i, j] = cell if exact else number(str(cell), mark, grouped)
+            except ValueError as error:
+                raise fault(row, column, error) from None
+    names = None
+    if header is not None:
+        if unmatched := (header.keys() - {columns[0]}) ^ (set(inner) - {columns[0]}):
+            raise FileError(
+                f"{grid.place}, column {min(unmatched)}: the header and the numbers below it do "
+                "not line up. Give each column one name."
+            )
+        names = tuple(_label(header[k]) for k in inner)
+    return Table(values, (tuple(map(_label, first)) if labelled else None, names), grid.place)
+
+
+def tables_of(grids: Mapping[str, Grid], decimal: str | None) -> dict[str, Table]:
+    """The matrix in each grid. One that leaves its decimal mark open takes that of the others."""
+    proven = {key: proven_marks(grid.texts()) for key, grid in grids.items()}
+    tables = {}
+    for key, grid in grids.items():
+        usual = {grid.mark} if grid.mark else set()
+        marks = proven[key] or (
+            usual if grid.mark == "." else set().union(*proven.values()) or usual
+        )
+        mark = decimal or (next(iter(marks)) if len(marks) == 1 else None)
+        grouped = bool(decimal) or any("." in t and "," in t and readings(t) for t in grid.texts())
+        tables[key] = _table(grid, mark, grouped)
+    return tables
+
+
+def grids_of(local: LocalModel) -> dict[str, list[list[Any]]]:
+    """Each matrix of a model as rows of cells, with names down the side and along the top."""
+    arguments = local._arguments()
+    grids = {}
+    for key, axes in AXES.items():
+        if (values := arguments[key]) is not None and values.size:
+            header = [axes[0][:-1], *(arguments[axes[1]] if len(axes) == 2 else [key])]
+            rows = zip(arguments[axes[0]], values.reshape(len(values), -1).tolist(), strict=True)
+            grids[key] = [header, *([name, *row] for name, row in rows)]
+    return grids
