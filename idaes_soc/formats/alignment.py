@@ -180,7 +180,7 @@ def aligned(
     for axis in NAME_LISTS:
         saved = tuple((details or {}).get(axis, ()))
         all_named = all(all(table.labels) for key, table in tables.items() if axis in AXES[key])
-        if all_named and _same(saved, names[axis]):
+        if tables and all_named and _same(saved, names[axis]):
             names[axis] = saved
     arguments: dict[str, Any] = dict(names)
     for key, table in tables.items():

@@ -56,18 +56,20 @@ def read_mat(path: Path) -> dict[str, Any]:
         if stream.getvalue().startswith(b"MATLAB 7.3"):
             raise FileError(f"{path} is a MATLAB 7.3 file. Save it with save(..., '-v7').")
         listing = scipy.io.whosmat(stream)
-        names = list(recognised(((name, name) for name, _, _ in listing), path).values())
-        if "Gy" not in recognised(((name, name) for name in names), path):
-            names = [name for name, shape, kind in listing if (kind, shape) == ("struct", (1, 1))]
+        plain = recognised(((name, name) for name, _, _ in listing), path)
+        structs = [name for name, shape, kind in listing if (kind, shape) == ("struct", (1, 1))]
+        in_struct = bool(structs) and "Gy" not in plain
+        names = structs if in_struct else list(plain.values())
         dense = [shape for name, shape, kind in listing if name in names and kind != "sparse"]
         check_unpacked(path, 8 * sum(map(math.prod, dense)))
         content = scipy.io.loadmat(stream, variable_names=names)
-        scopes = [[(name, content[name]) for name in names]] + [
-            [(field, content[name][0, 0][field]) for field in content[name].dtype.names]
-            for name in names
-            if content[name].dtype.names
-        ]
-        models = [found for scope in scopes if "Gy" in (found := recognised(scope, path))]
+    if not in_struct:
+        return _arguments({key: content[name] for key, name in plain.items()}, path)
+    scopes = (
+        recognised(((f, content[name][0, 0][f]) for f in content[name].dtype.names or ()), path)
+        for name in structs
+    )
+    models = [scope for scope in scopes if "Gy" in scope]
     if len(models) > 1:
         raise FileError(f"{path} holds several structs with a Gy. Save one of them alone.")
     return _arguments(models[0] if models else {}, path)

@@ -68,15 +68,20 @@ def _body(grid: Grid) -> tuple[list[int], Cells | None, dict[int, Cells]]:
     columns = sorted({k for n in numeric[len(numeric) // 2 :] for k in rows[n]})
     inner = columns[1:] or columns
 
+    def has_corner(n: int) -> bool:
+        corner = str(rows[n].get(columns[0], "name")).lower().removesuffix("s")
+        return corner in _CORNERS and all(k in rows[n] for k in inner)
+
     def is_data(n: int) -> bool:
-        """A row with a number, and no title that happens to hold one."""
-        corner = rows[n].get(columns[0])
-        is_corner = corner is None or str(corner).lower().removesuffix("s") in _CORNERS
-        if is_corner and n != numeric[-1] and all(k in rows[n] for k in inner):
-            return n != numeric[0]
+        if has_corner(n) and n == numeric[0] != numeric[-1]:
+            return False  # a header of numbers
         return 2 * sum(_is_number(rows[n].get(k)) for k in inner) >= len(inner)
 
-    start = next(filter(is_data, numeric), numeric[0])
+    # A title may hold numbers too, but it stands above the first header.
+    texts = sorted(n for n in rows.keys() - set(numeric) if n < numeric[-1])
+    headers = (n for n in texts if has_corner(n) or (len(inner) > 1 and list(rows[n]) == columns))
+    top = next(headers, 0)
+    start = next((n for n in numeric if n > top and is_data(n)), numeric[0])
     data = {n: cells for n, cells in rows.items() if n >= start}
     for cells in reversed([cells for n, cells in rows.items() if n < start]):
         if all(k in cells for k in inner):

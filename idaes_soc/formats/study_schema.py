@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, PlainValidator, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationError, model_validator
 
 from idaes_soc._files import read_text
 from idaes_soc._schema import Schema, explain, plain_key
@@ -108,13 +108,15 @@ class StudyFile(Schema):
     flowsheet: str | None = None
     matrices: str | None = None
     dynamics: str | None = None
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = Field(default={})
     cost: str | None = None
     maximize: bool | None = None
     solver: str | None = None
     solver_options: dict[str, Any] | None = None
-    inputs: Annotated[dict[str, Entry], BeforeValidator(_shorthand(None))] = {}
-    disturbances: Annotated[dict[str, Disturbance], BeforeValidator(_shorthand("magnitude"))] = {}
+    inputs: Annotated[dict[str, Entry], BeforeValidator(_shorthand(None))] = Field(default={})
+    disturbances: Annotated[dict[str, Disturbance], BeforeValidator(_shorthand("magnitude"))] = (
+        Field(default={})
+    )
     measurements: Measurements | None = None
     candidates: Candidates = Candidates()
     limits: dict[str, Bounds] | None = None
