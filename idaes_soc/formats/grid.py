@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from idaes_soc.errors import FileError
+from idaes_soc._names import listing
+from idaes_soc.errors import FileError, SocWarning
 from idaes_soc.formats.alignment import AXES, Table
 from idaes_soc.formats.numerals import number, proven_marks, readings
 from idaes_soc.local.model import MAX_MEASUREMENTS, LocalModel
@@ -56,16 +58,28 @@ def _label(cell: Any) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
+def _columns(grid: Grid, numeric: list[int]) -> tuple[list[int], set[int]]:
+    """The table's columns, that of the names first, and the further columns of text beside it."""
+    filled = {k for n in numeric[len(numeric) // 2 :] for k in grid.rows[n]}
+    numbers = {k for n in numeric for k, cell in grid.rows[n].items() if _is_number(cell)}
+    texts = sorted(filled - numbers)
+    return texts[:1] + sorted(filled - set(texts)), set(texts[1:])
+
+
 def _body(grid: Grid) -> tuple[list[int], Cells | None, dict[int, Cells]]:
     """The table's columns, its header if it has one, and its rows of data."""
-    rows = grid.rows
-    numeric = [n for n, cells in rows.items() if any(map(_is_number, cells.values()))]
+    numeric = [n for n, cells in grid.rows.items() if any(map(_is_number, cells.values()))]
     if not numeric:
         raise FileError(
             f"{grid.place} holds no numbers. If it holds formulas, open it in a spreadsheet "
             "program and save it, so that their values are stored."
         )
-    columns = sorted({k for n in numeric[len(numeric) // 2 :] for k in rows[n]})
+    columns, notes = _columns(grid, numeric)
+    if notes:
+        message = f"{grid.place}: column {listing(sorted(notes))} holds text, and is ignored."
+        warnings.warn(message, SocWarning, stacklevel=2)
+    rows = {n: {k: c for k, c in row.items() if k not in notes} for n, row in grid.rows.items()}
+    rows = {n: cells for n, cells in rows.items() if cells}
     inner = columns[1:] or columns
 
     def has_corner(n: int) -> bool:
@@ -79,18 +93,20 @@ def _body(grid: Grid) -> tuple[list[int], Cells | None, dict[int, Cells]]:
 
     # A title may hold numbers too, but it stands above the first header.
     texts = sorted(n for n in rows.keys() - set(numeric) if n < numeric[-1])
-    headers = (n for n in texts if has_corner(n) or (len(inner) > 1 and list(rows[n]) == columns))
+    headers = (
+        n for n in texts if has_corner(n) or (len(inner) > 1 and rows[n].keys() >= {*columns})
+    )
     top = next(headers, 0)
     start = next((n for n in numeric if n > top and is_data(n)), numeric[0])
-    data = {n: cells for n, cells in rows.items() if n >= start}
-    for cells in reversed([cells for n, cells in rows.items() if n < start]):
-        if all(k in cells for k in inner):
-            return columns, cells, data
-        if len(inner) > 1 and list(cells) == columns[:-1]:  # a header with no corner cell
-            return columns, dict(zip(inner, cells.values(), strict=True)), data
-        if len(cells) > 1 and len(cells.keys() & set(inner)) * 2 >= len(inner):
-            return columns, cells, data
-    return columns, None, data
+    above = sorted((n for n in rows if n < start), key=lambda n: (has_corner(n), n), reverse=True)
+    for n in above:
+        header = rows[n]
+        if len(inner) > 1 and list(header) == columns[:-1]:  # it has no corner cell
+            header = dict(zip(inner, header.values(), strict=True))
+        named = len(header.keys() & set(inner))
+        if named == len(inner) or (len(header) > 1 and 2 * named >= len(inner)):
+            return columns, header, {k: cells for k, cells in rows.items() if k > n}
+    return columns, None, {k: cells for k, cells in rows.items() if k >= start}
 
 
 def _table(grid: Grid, mark: str | None, grouped: bool) -> Table:

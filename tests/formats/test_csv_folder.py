@@ -76,6 +76,7 @@ def test_code_pages(tmp_path):
         {"Juu": ",V,L\nL,0.5,2\nV,3,0.5\n"},
         {"Wn": "F3,P2,T°1\n0.5,0.1,1.285\n"},
         {"Wn": "F3,0.5\nP2,0.1\nT°1,1.285\n"},
+        {"Wn": "Wn,name\n1.285,T°1\n0.1,P2\n0.5,F3\n"},
         {"Wn": "1.285\n0.1\n0.5\n"},
         {"Wn": "noise\n1.285\n0.1\n0.5\n"},
         {"Wd": ",F,zF\nzF,0,8\nF,0.25,0\n"},
@@ -115,6 +116,7 @@ def test_files_without_names(tmp_path, writer):
         ({"Wn": CLEAN["Wn"].replace("P2,0.1\n", "")}, "Wn.csv lacks the measurements P2"),
         ({"Wd": ",F,zF\nF,1,2\nzF,0,1\n"}, "neither a vector nor a diagonal"),
         ({"Wd": "0.25\n8\n", "Jud": ",zF,F\nL,2.5,1\nV,4,-3\n"}, "Wd.csv.*order is ambiguous"),
+        ({"Wn": CLEAN["Wn"].replace("1.285", "?")}, "Wn.csv, row 2, column 2"),
         ({"Juu": ""}, "Juu.csv holds no numbers"),
         ({"g_y": CLEAN["Gy"]}, "holds Gy twice"),
     ],
@@ -128,3 +130,9 @@ def test_the_decimal_option_settles_an_ambiguous_number(tmp_path):
     folder(tmp_path, european, Wn=CLEAN["Wn"])
     (tmp_path / "Wn.csv").write_text("T°1;1.285\nP2;0,1\nF3;0,5\n", encoding="utf-8")
     assert soc.load(tmp_path, decimal=",").Wn.tolist() == [1285, 0.1, 0.5]
+
+
+def test_a_column_of_notes_is_left_out_with_a_warning(tmp_path):
+    folder(tmp_path, Wn="tag,noise,unit\nT°1,1.285,K\nP2,0.1,kPa\nF3,0.5,kg/s\n")
+    with pytest.warns(soc.SocWarning, match="Wn.csv: column 3 holds text"):
+        assert_same(soc.load(tmp_path), SMALL)
