@@ -23,3 +23,50 @@ def notebook(path):
             if cell["cell_type"] == "code":
                 exec("".join(cell["source"]), namespace)
     return namespace["m"]
+
+
+def flash_study():
+    m = notebook(FLASH)
+    fs = m.fs
+    return soc.Study(
+        m,
+        inputs={
+            "H101.T": fs.H101.outlet.temperature[0],
+            "F101.T": fs.F101.vap_outlet.temperature[0],
+            "F102.T": fs.F102.vap_outlet.temperature[0],
+            "F102.P": fs.F102.vap_outlet.pressure[0],
+        },
+        disturbances={"toluene_T": (fs.I101.outlet.temperature[0], 5)},
+        description="HDA with flashes",
+    )
+
+
+def distillation_study(**options):
+    m = notebook(DISTILLATION)
+    fs = m.fs
+    toluene, hydrogen = fs.M101.toluene_feed, fs.M101.hydrogen_feed
+    return soc.Study(
+        m,
+        inputs={
+            "H101.T": fs.H101.outlet.temperature[0],
+            "conversion": fs.R101.conversion,
+            "H102.T": fs.H102.outlet.temperature[0],
+            "F101.T": fs.F101.vap_outlet.temperature[0],
+            "condenser.P": fs.D101.condenser.condenser_pressure[0],
+            "reflux_ratio": fs.D101.condenser.reflux_ratio,
+            "boilup_ratio": fs.D101.reboiler.boilup_ratio,
+        },
+        disturbances={
+            "toluene": (toluene.flow_mol_phase_comp[0, "Liq", "toluene"], "5%"),
+            "hydrogen": (hydrogen.flow_mol_phase_comp[0, "Vap", "hydrogen"], "5%"),
+            "toluene_T": (toluene.temperature[0], 5),
+        },
+        description="HDA with distillation",
+        **options,
+    )
+
+
+@functools.cache
+def distillation():
+    """The local model of HDA with distillation, with discovered candidates."""
+    return distillation_study().linearize()

@@ -1,0 +1,193 @@
+"""From a study to its local model."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
+
+from idaes_soc._names import matching, unknown
+from idaes_soc.errors import InputError, ModelError
+from idaes_soc.local.arrays import Array
+from idaes_soc.local.conditioning import direction_text
+from idaes_soc.local.model import LocalModel
+from idaes_soc.local.records import OpenLoop, Outputs, Variable
+from idaes_soc.plant.diagnosis import incidence
+from idaes_soc.plant.export import Export
+from idaes_soc.plant.limits import active_constraints, inactive_limits, limit_warnings
+from idaes_soc.plant.nlp import Bound, Indices, Nlp
+from idaes_soc.plant.noise import default_noise, noise_levels
+from idaes_soc.plant.optimum import Optimum
+from idaes_soc.plant.problem import resolved
+from idaes_soc.plant.quantities import Quantity, absolute
+from idaes_soc.plant.solving import find_optimum
+from idaes_soc.plant.tangent import Tangent
+
+if TYPE_CHECKING:
+    from idaes_soc.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """A local model, with the exported model and the optimum that it came from. Picklable.
+
+    ``nlp.outputs["measurements"]`` follows ``local.measurements``, and ``optimum.active`` follows
+    ``local.active_constraints``.
+    """
+
+    local: LocalModel
+    nlp: Nlp
+    optimum: Optimum
+
+
+def _record(quantity: Quantity, value: float) -> Variable:
+    about = {name: getattr(quantity, name) for name in ("unit", "kind", "owner", "path")}
+    return Variable(value=float(value), **about)
+
+
+def _with_owners(export: Export, quantities: list[Quantity], rows: Indices) -> list[Quantity]:
+    """Give what lies outside every unit to the unit that the fewest equations link it to."""
+    layout, nlp = export.problem.resolver.layout, export.nlp
+    if not layout.units or all(quantity.owner for quantity in quantities):
+        return quantities
+    pattern = incidence(nlp)
+    links = pattern[nlp.equalities].T @ pattern[nlp.equalities]
+    placed = []
+    for quantity, row in zip(quantities, rows, strict=True):
+        if quantity.owner is None and len(starts := pattern[[row]].indices):
+            nearest = breadth_first_order(links, starts[0], return_predecessors=False)
+            owners = (layout.owner(export.variables[k]) for k in nearest)
+            quantity = dataclasses.replace(quantity, owner=next(filter(None, owners), None))
+        placed.append(quantity)
+    return placed
+
+
+def _usable(tangent: Tangent, measurements: list[Quantity], rows: Indices) -> list[int]:
+    """Positions of the measurements to keep: a discovered one may be undefined, as 0/0 is."""
+    listed = np.array([not quantity.discovered for quantity in measurements], dtype=bool)
+    tangent.require_finite(rows[listed])
+    return np.flatnonzero(tangent.finite(rows)).tolist()
+
+
+def _errors(study: Study, nlp: Nlp) -> dict[str, float | str]:
+    """The study's measurement error for each limit that it names."""
+    names = list(dict.fromkeys(limit.name for limit in nlp.limits)) if study.errors else []
+    errors = {}
+    for pattern, amount in study.errors.items():
+        if not (found := matching(pattern, names) or matching(f"*.{pattern}", names)):
+            raise unknown(pattern, names, "limit in errors:")
+        errors.update(dict.fromkeys(found, amount))
+    return errors
+
+
+def _primary(tangent: Tangent, optimum: Optimum, primary: list[Quantity]) -> Outputs | None:
+    if not primary:
+        return None
+    rows, nu = tangent.nlp.outputs["primary"], len(optimum.free)
+    tangent.require_finite(rows)
+    pairs = zip(primary, tangent.values[rows], strict=True)
+    deviations = np.array([absolute(quantity.given[0], value) for quantity, value in pairs])
+    if not deviations.all():
+        name = primary[deviations.argmin()].name
+        raise InputError(f"The acceptable deviation of {name} is zero. Give a positive number.")
+    gains = tangent.gains(rows, optimum.T)
+    return Outputs([q.name for q in primary], gains[:, :nu], gains[:, nu:], 1 / deviations)
+
+
+def _flatness(optimum: Optimum, Wd: Array, inputs: Sequence[str]) -> list[str]:
+    """A warning if the optimum is so flat that the disturbances move it out of all proportion."""
+    moves = optimum.moves * Wd
+    relative = np.abs(moves) / optimum.sizes[optimum.free, None]
+    if relative.max(initial=0.0) < 1e3:
+        return []
+    worst = relative.max(axis=0).argmax()
+    direction = np.where(relative[:, worst] > 1e-3 * relative.max(), moves[:, worst], 0.0)
+    return [
+        f"The cost is nearly flat along {direction_text(direction, inputs)}: a disturbance moves "
+        f"the optimal inputs by {relative.max():.3g} times their size, so F is doubtful. "
+        "Check it with Study.check_sensitivity(), or fix that input."
+    ]
+
+
+def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Linearization:
+    """Optimise `study`, and linearise it there.
+
+    `further` maps the name of a group to more quantities, listed as inputs are, that get rows in
+    ``nlp.outputs``.
+    """
+    with resolved(study) as problem:
+        if problem.cost is None:
+            raise ModelError(
+                "The study has no cost, and the model no active Objective, so there is nothing to "
+                "optimise. Give cost=..., an Expression or an Objective."
+            )
+        groups = {k: problem.resolver.resolve(v, "quantity") for k, v in (further or {}).items()}
+        export = Export(problem, groups)
+        problem, nlp = export.problem, export.nlp
+        errors = _errors(study, nlp)
+        optimum = find_optimum(export, study.solver, study.solver_options)
+        if optimum.defect:
+            raise ModelError(optimum.defect)
+        tangent, rows = Tangent(nlp, optimum.x), nlp.outputs["measurements"]
+        kept = _usable(tangent, problem.measurements, rows)
+        rows = rows[kept]
+        nlp = dataclasses.replace(nlp, outputs={**nlp.outputs, "measurements": rows})
+        measurements = _with_owners(export, [problem.measurements[k] for k in kept], rows)
+        inputs = _with_owners(export, problem.inputs, nlp.inputs)
+        disturbances = _with_owners(export, problem.disturbances, nlp.disturbances)
+        graph = problem.resolver.layout.graph()
+
+    values, nu = tangent.values, len(optimum.free)
+    gains = tangent.gains(rows, optimum.T)
+    pairs = zip(disturbances, values[nlp.disturbances], strict=True)
+    Wd = np.array([absolute(quantity.given[0], value) for quantity, value in pairs])
+    Wn = noise_levels(measurements, values[rows], study.noise, gains.any(axis=1))
+    names = [quantity.name for quantity in measurements]
+    noise = dict(zip(rows.tolist(), Wn, strict=True)) | dict(zip(names, Wn, strict=True))
+
+    def error(limit: Bound) -> float | None:
+        if limit.name in errors:
+            return absolute(errors[limit.name], limit.bound)
+        measured = noise.get(limit.row, noise.get(limit.name))
+        if measured is not None:
+            return float(measured)
+        return default_noise(limit.kind, limit.unit, limit.bound, study.noise) or None
+
+    held = active_constraints(tangent, optimum, Wd, error)
+    free = [inputs[k].name for k in optimum.free]
+    described = zip(
+        (*measurements, *disturbances, *inputs),
+        values[np.r_[rows, nlp.disturbances, nlp.inputs]],
+        strict=True,
+    )
+    local = LocalModel(
+        Gy=gains[:, :nu],
+        Gyd=gains[:, nu:],
+        Juu=optimum.Juu,
+        Jud=optimum.Jud,
+        Wd=Wd,
+        Wn=Wn,
+        inputs=free,
+        disturbances=[quantity.name for quantity in disturbances],
+        measurements=names,
+        description=study.description,
+        cost=nlp.sign * optimum.cost + 0.0,
+        maximize=problem.maximize,
+        variables={quantity.name: _record(quantity, value) for quantity, value in described},
+        active_constraints=held,
+        limits=inactive_limits(tangent, optimum, Wd),
+        graph=graph,
+        sections=study.sections,
+        primary=_primary(tangent, optimum, problem.primary),
+        open_loop=OpenLoop(
+            [quantity.name for quantity in inputs],
+            tangent.gains(nlp.limit_arrays[0][optimum.active])[:, : len(inputs)],
+            tangent.gains(rows)[:, : len(inputs)],
+        ),
+        warnings=[*limit_warnings(tangent, optimum, held), *_flatness(optimum, Wd, free)],
+    )
+    return Linearization(local, nlp, optimum)

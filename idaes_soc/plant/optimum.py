@@ -1,0 +1,246 @@
+"""The verified optimum of an exported model. Imports neither Pyomo nor IDAES.
+
+With the active limits held, the inputs follow the unconstrained ones u and the disturbances d by
+a matrix T. Then Z = S T = dx/d(u, d), and Zᵀ ∇²L Z holds Juu and Jud.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from idaes_soc._log import get_logger
+from idaes_soc._names import listing
+from idaes_soc.errors import ModelError, SocError, SolveError
+from idaes_soc.local.arrays import Array
+from idaes_soc.local.conditioning import direction_text, nonzero
+from idaes_soc.plant.active_set import TOUCHING, Stationary, converge
+from idaes_soc.plant.interior import Solution, solve
+from idaes_soc.plant.nlp import Indices, Nlp
+from idaes_soc.plant.options import WARM
+
+_log = get_logger(__name__)
+
+WELL_CONDITIONED = 1e-3
+"""An input stays unconstrained if this share of its direction is left free by those before it."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Optimum:
+    """A point at which the reduced gradient is zero and every multiplier has the right sign.
+
+    Attributes
+    ----------
+    x, cost : the variables, and the objective to be minimised
+    active : positions in ``nlp.limits`` of the limits held, each once
+    multipliers, weak : of those; `weak` where the multiplier is zero up to rounding
+    multiplier_gains : their change per disturbance along the optimum
+    touching : positions of further limits that are reached and that the held ones determine
+    free : positions in ``nlp.inputs`` of the unconstrained inputs u
+    sizes : a typical size of every input
+    T, Z : derivatives of (all inputs, d) and of x by (u, d), with the active limits held
+    Juu, Jud : second derivatives of the cost
+    moves : the optimal ``du/dd``
+    defect : why the point is no strict minimum, or empty if it is one
+    """
+
+    x: Array
+    cost: float
+    active: Indices
+    multipliers: Array
+    weak: Array
+    multiplier_gains: Array
+    touching: Indices
+    free: Indices
+    sizes: Array
+    T: Array
+    Z: Array
+    Juu: Array
+    Jud: Array
+    moves: Array
+    defect: str
+
+    def predict(self, change: Array) -> Array:
+        """The optimal x to first order, after the disturbances change by `change`."""
+        return self.x + self.Z @ np.r_[self.moves @ change, change]
+
+
+def _unconstrained(directions: Array) -> list[int]:
+    """The first inputs that span the free `directions`."""
+    chosen = []
+    for k in range(len(directions)):
+        if (length := np.linalg.norm(directions[k])) > WELL_CONDITIONED:
+            chosen.append(k)
+            axis = directions[k] / length
+            directions = directions - np.outer(directions @ axis, axis)
+    return chosen
+
+
+def _defect(point: Stationary) -> str:
+    newton, nlp = point.newton, point.geometry.tangent.nlp
+    falling = (newton.bends < 0) & ~newton.flat
+    if not (falling.any() or newton.flat.any()):
+        return ""
+    axis = newton.axes[:, np.argmax(falling if falling.any() else newton.flat)]
+    direction = direction_text(
+        np.where(np.abs(axis) > 1e-4, axis, 0.0) * point.geometry.sizes,
+        [nlp.names[k] for k in nlp.inputs],
+    )
+    if falling.any():
+        return (
+            f"Juu is indefinite, not positive definite: the cost curves downwards along the input "
+            f"direction {direction}, so this point is a saddle and no optimum. Start the inputs "
+            "elsewhere, and check whether the objective is to be minimised or maximised."
+        )
+    return (
+        f"Juu is singular, not positive definite: the cost is flat along the input direction "
+        f"{direction}, so the optimum is not unique. Fix an input that has no effect (as on a "
+        "phase or stream that has vanished) and leave it out of the inputs, or give it a cost."
+    )
+
+
+def _describe(point: Stationary) -> Optimum:
+    geometry, newton, held = point.geometry, point.newton, point.held
+    tangent = geometry.tangent
+    nlp, count = tangent.nlp, len(geometry.sizes)
+    free = _unconstrained(geometry.free_directions(held))
+    nu, nd = len(free), len(nlp.disturbances)
+    given = [*free, *range(count, count + nd)]
+    used = [k for k in range(count) if k not in free]
+    gains = geometry.gains[held] / geometry.lengths[held, None]
+    T = np.zeros((count + nd, nu + nd))
+    T[given] = np.eye(nu + nd)
+    if held:
+        inverse = np.linalg.inv(geometry.normals[held][:, used])
+        follow = -inverse @ gains[:, given]
+        # An input that a limit pins must not follow by rounding.
+        follow[np.abs(follow) <= 1e-13 * np.abs(follow).max(axis=0)] = 0.0
+        T[used] = geometry.sizes[used, None] * follow
+    Z = tangent.S @ T
+    bent = newton.hessian @ Z
+    curvature = Z.T @ bent
+    Juu, Jud = (curvature[:nu, :nu] + curvature[:nu, :nu].T) / 2, curvature[:nu, nu:]
+    defect = _defect(point)
+    moves = np.zeros((nu, nd)) if defect else -np.linalg.solve(Juu, Jud)
+    force = geometry.S.T @ bent @ np.vstack([moves, np.eye(nd)])
+    return Optimum(
+        x=tangent.x,
+        cost=nlp.cost(tangent.x),
+        active=np.array(held, dtype=np.intp),
+        multipliers=np.maximum(newton.pushes, 0.0) / geometry.lengths[held],
+        weak=newton.pushes <= 100 * newton.negligible,
+        multiplier_gains=geometry.balance(held, force) / geometry.lengths[held, None],
+        touching=np.array([k for k in geometry.within(TOUCHING) if k not in held], dtype=np.intp),
+        free=np.array(free, dtype=np.intp),
+        sizes=geometry.sizes,
+        T=T,
+        Z=Z,
+        Juu=Juu,
+        Jud=Jud,
+        moves=moves,
+        defect=defect,
+    )
+
+
+def verify(nlp: Nlp, x: Array) -> Optimum:
+    """Converge from a solver's answer `x` to the optimum that it approximates."""
+    for reach, faint in ((1e-2, False), (1e-2, True)):
+        with contextlib.suppress(SolveError):
+            return _describe(converge(nlp, x, reach, faint))
+    return _describe(converge(nlp, x, 1.0))
+
+
+def _misfits(nlp: Nlp, x: Array) -> tuple[Array, Array]:
+    """By how much each equality and each limit is broken, relative to the size of its terms."""
+    with np.errstate(all="ignore"):
+        values, terms = nlp.values(x), nonzero(abs(nlp.jacobian(x)) @ (np.abs(x) + 1e-3))
+        residuals = np.abs(values / terms)[nlp.equalities]
+        excesses = -nlp.slacks(values) / terms[nlp.limit_arrays[0]]
+    return np.nan_to_num(residuals, nan=np.inf), np.nan_to_num(excesses, nan=np.inf)
+
+
+def _already_optimal(nlp: Nlp, x: Array) -> Optimum | None:
+    if np.concatenate(_misfits(nlp, x)).max(initial=0.0) < 1e-3:
+        with contextlib.suppress(SocError):
+            optimum = _describe(converge(nlp, x, 1e-3))
+            return None if optimum.defect else optimum
+    return None
+
+
+def _failure(nlp: Nlp, solution: Solution) -> SolveError:
+    names = [nlp.names[k] for k in nlp.equalities] + [limit.name for limit in nlp.limits]
+    misfits = np.concatenate(_misfits(nlp, solution.x))
+    worst = [names[k] for k in np.argsort(-misfits, kind="stable") if misfits[k] > 1e-5]
+    detail = f" Furthest from being met: {listing(dict.fromkeys(worst), most=5)}." * bool(worst)
+    if runaway := [nlp.names[k] for k in nlp.inputs if abs(solution.x[k]) > 1e12]:
+        detail = f" The cost is unbounded: {listing(runaway)} ran away and needs a limit."
+    return SolveError(
+        f"The optimisation did not converge: the solver failed with '{solution.message}'.{detail} "
+        "Initialise the model, and check that its limits are feasible and its cost is bounded."
+    )
+
+
+def optimize(
+    nlp: Nlp,
+    start: Optimum | Array | None = None,
+    disturbances: Array | None = None,
+    *,
+    options: Mapping[str, Any] | None = None,
+    solver: Callable[[], Iterator[Solution]] | None = None,
+) -> Optimum:
+    """Optimise, and verify the answer. Raises a `SolveError` or `ModelError` if that fails.
+
+    Parameters
+    ----------
+    nlp : the exported model
+    start : a nearby optimum or a starting x; by default the values found in the model. A start
+        that is already optimal is kept.
+    disturbances : their values; by default those of `start`
+    options : Ipopt options, which override the built-in ones
+    solver : yields the answers to try, in place of pounce's
+    """
+    x = np.array(nlp.x0 if start is None else start.x if isinstance(start, Optimum) else start)
+    if disturbances is not None:
+        x[nlp.disturbances] = disturbances
+    first = x
+    if isinstance(start, Optimum):
+        first = start.predict((x - start.x)[nlp.disturbances])
+        first = np.clip(first, *(end[: nlp.n] for end in nlp.ranges(x)))
+    if optimum := _already_optimal(nlp, first):
+        return optimum
+
+    problems: list[SocError] = []
+    doubtful = None
+    for solution in solver() if solver else pounce_attempts(nlp, x, options, first):
+        _log.debug("Solver: %s", solution.message)
+        if not solution.converged:
+            problems.append(_failure(nlp, solution))
+            continue
+        try:
+            optimum = verify(nlp, solution.x)
+        except ModelError as error:
+            problems.insert(0, error)
+        except SolveError as error:
+            text = f"The solver stopped at a point that cannot be used, because {error}."
+            problems.insert(0, SolveError(f"{text} Check the limits, bounds and scaling."))
+        else:
+            if not optimum.defect:
+                return optimum
+            doubtful = doubtful or optimum
+    if doubtful:
+        return doubtful
+    raise problems[0]
+
+
+def pounce_attempts(
+    nlp: Nlp, x: Array, options: Mapping[str, Any] | None, guess: Array | None = None
+) -> Iterator[Solution]:
+    """pounce's answers: near `guess`, then from `x` with its defaults, then with all rescaled."""
+    given = dict(options or {})
+    yield solve(nlp, x if guess is None else guess, options=WARM | {"max_iter": 150} | given)
+    yield solve(nlp, x, options=given)
+    yield solve(nlp, x, rescale=True, options=WARM | {"mu_init": 1e-3} | given)
