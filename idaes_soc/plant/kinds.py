@@ -15,7 +15,7 @@ DEFAULT_NOISE: dict[str, float | str] = {
     "flow": "2%",
     "duty": "3%",
     "work": "3%",
-    "composition": "2%",
+    "composition": "5%",
     "ratio": "3%",
     "holdup": "1%",
     "other": "1%",

@@ -24,6 +24,9 @@ SMALLEST_READING = 0.01
 def default_noise(kind: str, unit: str, value: float, noise: Mapping[str, Any]) -> float:
     """The noise of a reading `value` of `kind`: as `noise` has it for that kind, or the default."""
     amount = noise.get(kind, DEFAULT_NOISE[kind])
+    if kind == "composition" and kind not in noise and not unit and 0 <= value <= 1:
+        # An analyser resolves the impurity, not the main component.
+        value = max(min(value, 1 - value), SMALLEST_READING)
     rankine = kind == "temperature" and kind not in noise and unit in ("°R", "degR", "rankine")
     return absolute(amount, value) * (1.8 if rankine else 1.0)
 
@@ -37,7 +40,7 @@ def noise_levels(
     """Absolute noise at the nominal `values`. `responding` marks those that ever move."""
     largest: dict[tuple[str, str], float] = {}
     for quantity, value in zip(measurements, values, strict=True):
-        if quantity.kind != "other" and math.isfinite(value):
+        if quantity.kind not in ("other", "composition") and math.isfinite(value):
             key = quantity.kind, quantity.unit
             largest[key] = max(largest.get(key, 0.0), abs(value))
     levels = np.empty(len(measurements))

@@ -46,23 +46,35 @@ class Origins:
             return "default" if sign_only else "bound"
         family = self._family(variable)
         shared = family is not None and self._counts[*family, end, bound] == self._counts[family] > 1
-        if not (shared or _declared(variable, end, bound)):
+        if not (shared or _declared(variable, end, bound)) or _restated(variable, end):
             return "bound"
         fraction = "frac" in variable.parent_component().local_name and bound >= 1
         return "default" if family is None or sign_only or fraction else "validity"
 
 
-def _declared(variable: Any, end: int, bound: float) -> bool:
+def _original(variable: Any, end: int) -> Any:
+    """The bound that the variable was built with."""
+    rule = getattr(variable.parent_component(), "_rule_bounds", None)
+    return ((rule and rule(variable.parent_block(), variable.index())) or (None, None))[end]
+
+
+def _declared(variable: Any, end: int, bound: float | None) -> bool:
     """Whether the variable has had this bound since it was built."""
     if bound == variable.domain.bounds()[end]:
         return True
-    rule = getattr(variable.parent_component(), "_rule_bounds", None)
-    if rule is None:
+    original, unit = _original(variable, end), variable.get_units()
+    if original is None or bound is None:
         return False
-    original = (rule(variable.parent_block(), variable.index()) or (None, None))[end]
-    if original is None:
-        return False
-    unit = variable.get_units()
     if unit is not None and getattr(original, "is_expression_type", bool)():
         original = pyo.units.convert(original, unit)
     return bool(abs(pyo.value(original) - bound) <= 1e-12 * abs(bound))
+
+
+def _restated(variable: Any, end: int) -> bool:
+    """Whether someone gave the variable a range of its own that keeps one original end."""
+    original, other = _original(variable, end), 1 - end
+    return (
+        isinstance(original, int | float)
+        and original is not (variable._lb, variable._ub)[end]
+        and not _declared(variable, other, variable.bounds[other])
+    )
