@@ -1,0 +1,97 @@
+"""Small problems: every subset, evaluated in batches by NumPy."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from idaes_soc.local.arrays import Array
+from idaes_soc.local.conditioning import RANK_TOLERANCE, nonzero
+from idaes_soc.selection.allowed import Allowed, Mask
+from idaes_soc.selection.problem import Found, Index, Problem, best_first
+
+WORK_LIMIT = 6e6
+"""Problems that take up to about this many operations are enumerated."""
+
+
+def count_subsets(allowed: Allowed, n: int) -> int:
+    """How many subsets the masks leave."""
+    required = int(np.count_nonzero(allowed.required))
+    return math.comb(int(np.count_nonzero(allowed.pool)) - required, n - required)
+
+
+def is_small(problem: Problem, allowed: Allowed, n: int) -> bool:
+    """Whether enumeration is quicker than loading the compiled search."""
+    count, p = count_subsets(allowed, n), problem.gains.shape[1]
+    return count <= max(1, WORK_LIMIT / ((n + p - problem.nu + 1) * max(p, 3) ** 2))
+
+
+def _full_rank(Gy: Array) -> Mask:
+    """The test of `unseen_direction`, on a stack of matrices."""
+    for _ in range(3):
+        Gy = Gy / nonzero(np.abs(Gy).max(axis=1, keepdims=True))
+        Gy = Gy / nonzero(np.abs(Gy).max(axis=2, keepdims=True))
+    values = np.linalg.svd(Gy, compute_uv=False)
+    return values[:, -1] > RANK_TOLERANCE * values[:, 0]
+
+
+# Each step takes the largest entry left as its pivot: in an exact row while there is one, which
+# eliminates an unknown, and then in a noisy row, by a Householder reflection. L is carried along
+# and becomes a square root of L P Lᵀ. Complete pivoting keeps this accurate for any noise levels.
+def subset_values(problem: Problem, subsets: Index) -> Array:
+    """The value of each line of `subsets`; infinite where the inputs are not all seen."""
+    gains, exact, L, nu, spectral = problem
+    count, p = len(subsets), gains.shape[1]
+    if not nu or not count:
+        return np.full(count, np.linalg.norm(L, 2 if spectral else None) ** 2 if L.size else 0.0)
+    prior = np.broadcast_to(np.eye(p - nu, p, nu), (count, p - nu, p))
+    rows = np.concatenate([gains[subsets], prior], axis=1)
+    hard = np.concatenate([exact[subsets], np.zeros((count, p - nu), dtype=bool)], axis=1)
+    regular = _full_rank(rows[:, : subsets.shape[1], :nu])
+    L = np.repeat(L[None], count, axis=0)
+    root, each = np.empty_like(L), np.arange(count)
+    eliminating = hard.any(axis=1)
+    for step in range(p):
+        if eliminating.any():
+            eliminating = np.abs(rows * hard[..., None]).max(axis=(1, 2)) > RANK_TOLERANCE
+            rows[hard & ~eliminating[:, None]] = 0.0
+            size = np.abs(rows * (hard == eliminating[:, None])[..., None])
+        else:
+            size = np.abs(rows)
+        i, j = np.divmod(size.reshape(count, -1).argmax(axis=1), p)
+        x, leading, pivot = rows[each, :, j], rows[each, i], rows[each, i, j]
+        regular &= pivot != 0
+        pivot = np.where(pivot == 0, 1.0, pivot)
+        norm = np.copysign(nonzero(np.sqrt(np.einsum("cr,cr->c", x, x))), pivot)[:, None]
+        unit = np.einsum("cr,crp->cp", x, rows) / norm**2
+        shift = (leading + norm * unit) / (pivot[:, None] + norm)
+        unit[eliminating] = shift[eliminating] = (leading / pivot[:, None])[eliminating]
+        rows -= x[:, :, None] * shift[:, None, :]
+        rows[each, i] = rows[each, :, j] = 0.0
+        y = L[each, :, j]
+        L -= y[:, :, None] * unit[:, None, :]
+        root[:, :, step] = y / norm * ~eliminating[:, None]
+    root[~regular] = 0.0
+    if spectral:
+        values = np.linalg.eigvalsh(root @ root.transpose(0, 2, 1))[:, -1]
+    else:
+        values = np.einsum("ckp,ckp->c", root, root)
+    return np.where(regular, values, np.inf)
+
+
+def enumerate_subsets(problem: Problem, allowed: Allowed, n: int, top: int) -> Found:
+    """The `top` best allowed subsets, with their values as scores."""
+    required = np.flatnonzero(allowed.required).tolist()
+    free = np.flatnonzero(allowed.pool & ~allowed.required).tolist()
+    choices = [(*required, *rest) for rest in itertools.combinations(free, n - len(required))]
+    subsets = np.sort(np.array(choices, dtype=np.intp).reshape(len(choices), n), axis=1)
+    if len(allowed.A):
+        subsets = subsets[allowed.allows_each(subsets)]
+    values = subset_values(problem, subsets)
+    subsets, values = subsets[values < np.inf], values[values < np.inf]
+    order = best_first(values, subsets)
+    bound = float(values[order[top]]) if top < len(order) else math.inf
+    kept = order[:top]
+    return Found(list(map(tuple, subsets[kept].tolist())), values[kept].tolist(), bound, True)

@@ -1,0 +1,126 @@
+"""What the compiled search works on, and how it is compiled.
+
+The kernels allocate nothing and are written as plain loops, which keeps them quick to compile.
+
+A node of the tree is one line of numbers: for each candidate `IN`, `OUT` or its weight in the
+relaxation; then the node's lower bound; a multiplier for each linear row; and, for the largest
+eigenvalue, the matrix Z of `kernel_relax`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from idaes_soc.local.arrays import Array
+from idaes_soc.selection.allowed import Mask
+from idaes_soc.selection.problem import Index
+
+IN, OUT = 2.0, -1.0
+
+WIDTH = 80
+"""The most free candidates for which a node is finished on dense Gram matrices."""
+
+DEPTH = 8
+"""The most picks that an enumeration of the trace makes."""
+
+ROUNDING = 1e-13
+"""The safety margin on the diagonal of a Gram matrix: hundreds of rounding errors."""
+
+# Positions in `Tally.counts`. Work is counted in estimated nanoseconds, never by a clock, so that
+# a search takes the same course on every run.
+KEPT, NEW, WORK, NODES, EVALUATIONS = range(5)
+
+OPTIONS = {
+    "_nrt": False,
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+kernel = numba.njit(no_cpython_wrapper=True, **OPTIONS)  # type: ignore[call-overload]
+
+
+class Data(NamedTuple):
+    """A `Problem` and its restrictions.
+
+    Attributes
+    ----------
+    gains, exact, L, nu, spectral : as in `Problem`
+    n, top : the size and the number of subsets wanted
+    floor : differences of value below this are rounding
+    vague : rows that see every input, to stand as a weak prior; those of L come first
+    white : the gains, the prior of d and L, in coordinates that make them well conditioned
+    sharp : the candidates that the relaxation treats as exact
+    A, low, high, ascending : the linear rows, and the order of each row's coefficients
+    first_twin, next_twin : the first and the next (or -1) of interchangeable candidates
+    """
+
+    gains: Array
+    exact: Mask
+    L: Array
+    nu: int
+    spectral: bool
+    n: int
+    top: int
+    floor: float
+    vague: Array
+    white: Array
+    sharp: Mask
+    A: Array
+    low: Array
+    high: Array
+    ascending: Index
+    first_twin: Index
+    next_twin: Index
+    tune: Array
+
+
+class Tally(NamedTuple):
+    """The best subsets known before a slice of the search, and those that the slice adds.
+
+    Both lists ascend by value. ``cutoff[0]`` is the value that a subset must beat to enter, and
+    ``cutoff[1]`` the bound at which a node is dropped.
+    """
+
+    values: Array
+    subsets: Index
+    new_values: Array
+    new_subsets: Index
+    counts: Index
+    cutoff: Array
+
+
+class Scratch(NamedTuple):
+    """Work space of one thread. It carries nothing from one node to the next."""
+
+    table: Array
+    passengers: Array
+    vectors: Array
+    squares: Array
+    grams: Array
+    diagonals: Array
+    lists: Index
+    levels: Index
+    keys: Array
+
+
+def scratch(data: Data) -> Scratch:
+    """Work space for `data`."""
+    (ny, p), k = data.gains.shape, len(data.L)
+    length = max(ny + 3 * p + 2 * k, len(data.A), WIDTH) + 4
+    width = min(ny, WIDTH) + k
+    depth = width + 2 if data.spectral else DEPTH + 1
+    return Scratch(
+        table=np.empty((p, length)),
+        passengers=np.empty((p + k, length)),
+        vectors=np.empty((16, length)),
+        squares=np.empty((8, max(p, k), max(p, k))),
+        grams=np.empty((depth, 2, width, width)),
+        diagonals=np.empty((depth, 4, width)),
+        lists=np.empty((8, length), dtype=np.intp),
+        levels=np.empty((depth, width + 3), dtype=np.intp),
+        keys=np.empty((2, ny)),
+    )

@@ -1,0 +1,82 @@
+"""Every criterion as one problem of experimental design, and the answer of a search.
+
+The unknowns are θ = (u, d), with no prior on u and unit variance on d. Measurement i sees
+``gains[i] @ θ`` with unit noise, or exactly. With P(S) the covariance of θ given the subset S, the
+value of S is the trace or the largest eigenvalue of ``L P(S) Lᵀ``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from idaes_soc.local.arrays import Array
+from idaes_soc.local.conditioning import equilibrate, nonzero
+from idaes_soc.selection.allowed import Mask, Subset
+
+Index = NDArray[np.intp]
+
+TOLERANCE = 1e-9
+"""Values that differ by less than this fraction count as tied."""
+
+
+class Problem(NamedTuple):
+    """The `gains`, which of them are `exact`, `L`, the number of inputs and the norm."""
+
+    gains: Array
+    exact: Mask
+    L: Array
+    nu: int
+    spectral: bool
+
+
+def scaled_problem(Gy: Array, Gd: Array, noise: Array, L: Array, spectral: bool) -> Problem:
+    """The problem for ``y = Gy u + Gd d + noise e``, free of the units of u and y."""
+    nu = Gy.shape[1]
+    gains = np.concatenate([Gy, Gd], axis=1)
+    spread = np.abs(Gd).max(axis=1, initial=0.0) + noise
+    if spread.all():
+        columns = nonzero(np.abs(Gy / spread[:, None]).max(axis=0, initial=0.0))
+    else:
+        columns = equilibrate(gains)[1]
+        columns = columns[:nu] / (columns[nu:].max(initial=0.0) or 1.0)
+    gains[:, :nu] /= columns
+    L = np.concatenate([L[:, :nu] / columns, L[:, nu:]], axis=1)
+    size = np.abs(gains).max(axis=1, initial=0.0)
+    # Noise this small would overflow when squared, and no result can tell it from none.
+    exact = noise < 1e-60 * size
+    gains /= nonzero(np.where(exact, size, noise))[:, None]
+    return Problem(gains, exact, L, nu, spectral)
+
+
+@dataclass(frozen=True)
+class Found:
+    """The best subsets that a search found.
+
+    Attributes
+    ----------
+    subsets : ascending row numbers of each, best first
+    scores : the score of each
+    bound : no allowed subset outside the list scores below this; infinite if there is none
+    complete : whether the search ran to its end
+    shortfall : why it did not
+    """
+
+    subsets: list[Subset]
+    scores: list[float]
+    bound: float
+    complete: bool
+    shortfall: str = "The search reached its time limit. Raise time_limit for a proof."
+
+
+def best_first(values: Array, subsets: Index) -> Index:
+    """The order by value, in which ties go to the measurements listed first."""
+    order = np.argsort(values, kind="stable")
+    if len(order) < 2:
+        return order
+    ranked = values[order]
+    tier = np.concatenate([[0], np.cumsum(ranked[1:] > ranked[:-1] * (1 + 1e-12))])
+    return order[np.lexsort([*subsets[order].T[::-1], tier])]
