@@ -135,7 +135,7 @@ def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Lineari
         tangent, rows = Tangent(nlp, optimum.x), nlp.outputs["measurements"]
         kept = _usable(tangent, problem.measurements, rows)
         rows = rows[kept]
-        nlp = dataclasses.replace(nlp, outputs={**nlp.outputs, "measurements": rows})
+        nlp = nlp.replace(outputs={**nlp.outputs, "measurements": rows})
         measurements = _with_owners(export, [problem.measurements[k] for k in kept], rows)
         inputs = _with_owners(export, problem.inputs, nlp.inputs)
         disturbances = _with_owners(export, problem.disturbances, nlp.disturbances)

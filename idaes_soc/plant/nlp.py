@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -59,7 +60,6 @@ class Nlp:
     Attributes
     ----------
     text, libraries : the NL file, and the external function libraries that it calls
-    order : for each row after the first ``n``, its row in the NL file
     x0 : the values found in the model
     names : a name for each row
     idle : variables in no constraint, which keep their values
@@ -69,7 +69,6 @@ class Nlp:
 
     text: str
     libraries: tuple[str, ...]
-    order: Indices
     x0: Array
     names: tuple[str, ...]
     equalities: Indices
@@ -101,16 +100,17 @@ class Nlp:
             else:
                 os.environ["AMPLFUNC"] = before
 
-    @cached_property
-    def _constants(self) -> Array:
-        """Each row was written as ``body == 0``, which moved its constant term to the bound."""
-        return -np.asarray(self._tape.g_l)
+    def replace(self, **changes: Any) -> Nlp:
+        """A copy with `changes` to anything but the text, which is not parsed again."""
+        copy = dataclasses.replace(self, **changes)
+        vars(copy)["_tape"] = self._tape
+        return copy
 
     @cached_property
     def _jacobian_pattern(self) -> tuple[Indices, Indices]:
         rows, columns = self._tape.jacobian_structure()
         own = np.arange(self.n)
-        return np.r_[own, self.n + np.argsort(self.order)[rows]], np.r_[own, columns]
+        return np.r_[own, self.n + np.asarray(rows, dtype=np.intp)], np.r_[own, columns]
 
     @cached_property
     def _hessian_pattern(self) -> tuple[Indices, Indices]:
@@ -146,7 +146,7 @@ class Nlp:
 
     def values(self, x: Array) -> Array:
         """Every row."""
-        return np.r_[x, (self._tape.constraints(x) + self._constants)[self.order]]
+        return np.r_[x, self._tape.constraints(x)]
 
     def _jacobian_entries(self, x: Array) -> Array:
         return np.r_[np.ones(self.n), self._tape.jacobian(x)]
@@ -157,9 +157,7 @@ class Nlp:
         return sparse.csr_array((self._jacobian_entries(x), self._jacobian_pattern), shape=shape)
 
     def _hessian_entries(self, x: Array, weights: Array, cost_weight: float) -> Array:
-        multipliers = np.empty(len(self.order))
-        multipliers[self.order] = weights[self.n :]
-        return np.asarray(self._tape.hessian(x, multipliers, cost_weight))
+        return np.asarray(self._tape.hessian(x, weights[self.n :], cost_weight))
 
     def hessian(self, x: Array, weights: Array, cost_weight: float = 1.0) -> sparse.csr_array:
         """The second derivative of ``cost_weight * cost(x) + weights @ values(x)``."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,6 +12,8 @@ import pyomo.environ as pyo
 from idaes.core.solvers import get_solver
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.base.suffix import SuffixFinder
+from pyomo.core.expr.numvalue import is_fixed
+from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from idaes_soc._names import suggestion
 from idaes_soc.errors import SolveError
@@ -41,23 +44,27 @@ def _pyomo_solver(solver: Any) -> Any:
 
 
 def _pyomo_model(export: Export) -> Any:
-    """The optimisation as a model of its own, over the user's variables and scaling factors."""
+    """The optimisation as a model of its own, with the user's scaling factors."""
     nlp, model = export.nlp, pyo.ConcreteModel()
-    lower, upper = ([e if np.isfinite(e) else None for e in end.tolist()] for end in nlp.ranges(nlp.x0))
-    model.columns = pyo.Reference(export.variables, ctype=pyo.Var)
+    ends = [
+        tuple(end if math.isfinite(end) else None for end in pair)
+        for pair in np.transpose(nlp.ranges(nlp.x0)).tolist()
+    ]
+    model.x = pyo.Var(range(nlp.n), bounds=lambda _, k: ends[k])
     model.rows = pyo.ConstraintList()
-    model.cost = pyo.Objective(expr=nlp.sign * export.cost)
     model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     factors = SuffixFinder("scaling_factor")
     for k, variable in enumerate(export.variables):
-        variable.bounds = lower[k], upper[k]
-        variable.fixed = lower[k] is not None and lower[k] == upper[k]
-        if not variable.fixed and (factor := factors.find(variable)):
-            model.scaling_factor[variable] = factor
-    for k, body in enumerate(export.bodies):
-        ends = lower[nlp.n + k], upper[nlp.n + k]
-        if ends != (None, None):
-            row = model.rows.add((ends[0], body, ends[1]))
+        model.x[k].fixed = ends[k][0] is not None and ends[k][0] == ends[k][1]
+        if not model.x[k].fixed and (factor := factors.find(variable)):
+            model.scaling_factor[model.x[k]] = factor
+    columns = {id(variable): model.x[k] for k, variable in enumerate(export.variables)}
+    copy = ExpressionReplacementVisitor(columns, remove_named_expressions=True).walk_expression
+    model.cost = pyo.Objective(expr=nlp.sign * copy(export.problem.cost))
+    for k, (body, minus) in enumerate(export.bodies):
+        lower, upper = ends[nlp.n + k]
+        if (lower, upper) != (None, None) and not is_fixed(body := copy(body - minus)):
+            row = model.rows.add((lower, body, upper))
             if k in export.constraints and (factor := factors.find(export.constraints[k])):
                 model.scaling_factor[row] = factor
     return model
@@ -67,7 +74,7 @@ def _pyomo_attempts(export: Export, solver: Any, options: Mapping[str, Any]) -> 
     model, x0 = _pyomo_model(export), export.nlp.x0
     name = str(getattr(solver, "name", solver))
     for extra in (WARM, {}) if "ipopt" in name.lower() else ({},):
-        for variable, value in zip(export.variables, x0.tolist(), strict=True):
+        for variable, value in zip(model.x.values(), x0.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         try:
             with LoggingIntercept(module="pyomo"):
@@ -76,7 +83,7 @@ def _pyomo_attempts(export: Export, solver: Any, options: Mapping[str, Any]) -> 
             message = f"{name}: {results.solver.termination_condition}"
         except Exception as error:  # Each solver interface fails in its own way.
             converged, message = False, f"{name}: {error}"
-        yield Solution(np.array([v.value for v in export.variables], float), converged, message)
+        yield Solution(np.array([v.value for v in model.x.values()], float), converged, message)
 
 
 def find_optimum(export: Export, solver: Any, options: Mapping[str, Any]) -> Optimum:

@@ -1,0 +1,228 @@
+"""Pyomo expressions as the text of an NL file, the format from which pounce takes derivatives.
+
+Pyomo's own writer turns every Param into a number, and spends most of its time in separating
+linear terms. Here any chosen Param or fixed variable is a column, with the model untouched.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.core.expr import numeric_expr as numeric
+from pyomo.core.expr import relational_expr as relational
+from pyomo.repn.ampl import TextNLTemplate as Codes
+
+from idaes_soc.errors import ModelError, SolveError
+from idaes_soc.plant.binaries import cube_root
+
+Term = float | str
+"""A constant, or an expression in prefix notation. ``w3`` stands for shared subexpression 3."""
+
+_COLUMN = re.compile(r"^v(\d+)$", re.MULTILINE)
+_SHARED = re.compile(r"^w(\d+)$", re.MULTILINE)
+_FIXED_ARITY = {
+    numeric.NegationExpression: Codes.negation,
+    numeric.DivisionExpression: Codes.division,
+    numeric.AbsExpression: Codes.abs,
+    relational.EqualityExpression: Codes.equality,
+}
+
+
+def _text(term: Term) -> str:
+    return term if isinstance(term, str) else f"n{term!r}\n"
+
+
+def _joined(code: str, terms: Iterable[Term]) -> str:
+    return code + "".join([term if term.__class__ is str else f"n{term!r}\n" for term in terms])
+
+
+def total(terms: Sequence[Term]) -> Term:
+    """The sum of `terms`."""
+    parts: list[Term] = [term for term in terms if isinstance(term, str)]
+    if len(parts) < len(terms):
+        constant = float(sum(term for term in terms if not isinstance(term, str)))
+        if constant or not parts:
+            parts.append(constant)
+    if len(parts) == 1:
+        return parts[0]
+    return _joined(Codes.binary_sum if len(parts) == 2 else Codes.nary_sum % len(parts), parts)
+
+
+def product(left: Term, right: Term) -> Term:
+    """The product. A factor of zero removes the other, as it does for Pyomo's solvers."""
+    if isinstance(left, str):
+        if isinstance(right, str):
+            return Codes.product + left + right
+        left, right = right, left
+    if not isinstance(right, str):
+        return left * right
+    return right if left == 1 else 0.0 if left == 0 else f"{Codes.product}n{left!r}\n{right}"
+
+
+def _less(strict: bool, terms: Sequence[Term]) -> str:
+    return _joined(Codes.less_than if strict else Codes.less_equal, terms)
+
+
+class Writer:
+    """Translates expressions. Each free variable met, and each of `varied`, becomes a column.
+
+    Attributes
+    ----------
+    variables : what each column stands for, `varied` first
+    libraries : the external function libraries that are called
+    """
+
+    def __init__(self, varied: Iterable[Any]) -> None:
+        self.variables = list(varied)
+        self.libraries: list[str] = []
+        self._known: dict[int, Term] = {id(v): f"v{k}\n" for k, v in enumerate(self.variables)}
+        self._alive: list[Any] = []
+        self._shared: list[str] = []
+        self._functions: dict[str, int] = {}
+        self._handlers: dict[type, Any] = {}
+
+    def __call__(self, node: Any) -> Term:
+        """The term for a Pyomo expression or a number."""
+        term = self._known.get(id(node))
+        if term is not None:
+            return term
+        handler = self._handlers.get(node.__class__)
+        if handler is None:
+            handler = self._handlers[node.__class__] = self._handler(node)
+        return handler(node)
+
+    def _handler(self, node: Any) -> Any:
+        if not hasattr(node, "is_expression_type"):
+            return float
+        if node.is_named_expression_type():
+            return self._named
+        if not node.is_expression_type():
+            return self._leaf
+        if isinstance(node, numeric.SumExpression):
+            return lambda node: total([self(part) for part in node.args])
+        if isinstance(node, numeric.ProductExpression):
+            return lambda node: product(self(node.arg(0)), self(node.arg(1)))
+        if isinstance(node, numeric.ExternalFunctionExpression):
+            return self._external
+        return self._choice if isinstance(node, numeric.Expr_ifExpression) else self._operation
+
+    def _remember(self, node: Any, term: Term) -> Term:
+        self._alive.append(node)  # Its id must not pass to another object.
+        self._known[id(node)] = term
+        return term
+
+    def _leaf(self, node: Any) -> Term:
+        if node.is_variable_type() and not node.fixed:
+            if not node.is_continuous():
+                raise ModelError(f"{node.name} is discrete and free. Fix it at its value.")
+            self.variables.append(node)
+            return self._remember(node, f"v{len(self.variables) - 1}\n")
+        value = node(exception=False)
+        if value is None or math.isnan(value):
+            raise ModelError(f"{node.name} is fixed, but has no value. Give it one.")
+        return self._remember(node, float(value))
+
+    def _named(self, node: Any) -> Term:
+        if node.expr is None:
+            raise ModelError(f"The Expression {node.name} is empty. Give it a rule or a value.")
+        term = self(node.expr)
+        if isinstance(term, str) and term.count("\n") > 8:
+            self._shared.append(term)
+            term = f"w{len(self._shared) - 1}\n"
+        return self._remember(node, term)
+
+    def _choice(self, node: Any) -> Term:
+        condition = self(node.arg(0))
+        if not isinstance(condition, str):
+            return self(node.arg(1 if condition else 2))
+        return _joined(Codes.exprif, [condition, self(node.arg(1)), self(node.arg(2))])
+
+    def _operation(self, node: Any) -> Term:
+        terms = [self(part) for part in node.args]
+        if str not in map(type, terms):
+            try:
+                return float(node._apply_operation(terms))
+            except (ArithmeticError, ValueError, TypeError):
+                pass  # Written out, it evaluates to NaN in a row that a diagnosis can name.
+        if isinstance(node, numeric.PowExpression):
+            if terms[1] in (0.0, 1.0):
+                return terms[0] if terms[1] else 1.0
+            return _joined(Codes.pow, terms)
+        if isinstance(node, numeric.DivisionExpression) and isinstance(terms[1], str):
+            return 0.0 if terms[0] == 0 else _joined(Codes.division, terms)
+        if isinstance(node, numeric.DivisionExpression) and terms[1] == 1:
+            return terms[0]
+        for kind, code in _FIXED_ARITY.items():
+            if isinstance(node, kind):
+                return _joined(code, terms)
+        if isinstance(node, numeric.UnaryFunctionExpression) and node.getname() in Codes.unary:
+            return _joined(Codes.unary[node.getname()], terms)
+        if isinstance(node, relational.InequalityExpression):
+            return _less(node.strict, terms)
+        if isinstance(node, relational.RangedExpression):
+            first, second = node.strict
+            return Codes.and_expr + _less(first, terms[:2]) + _less(second, terms[1:])
+        raise ModelError(f"{node.getname()}() in {node} has no derivatives. Write it smoothly.")
+
+    def _external(self, node: Any) -> Term:
+        function = node._fcn
+        if isinstance(function, PythonCallbackFunction):
+            terms = [self(part) for part in node.args]
+            if str not in map(type, terms):
+                return float(node())
+            raise ModelError(
+                f"{function.name} calls back into Python, which cannot be exported. Write it as a "
+                "Pyomo expression, or compile it as an AMPL function library."
+            )
+        library = function._library
+        if library is None and function._function == "cbrt":
+            return self(cube_root(node.arg(0)))
+        if not os.path.isfile(library or ""):
+            raise SolveError(
+                f"The library {library} of the external function {function.name} is missing. "
+                "Correct its path, or run 'idaes get-extensions' for the libraries of IDAES."
+            )
+        if (library := os.path.abspath(library)) not in self.libraries:
+            self.libraries.append(library)
+        number = self._functions.setdefault(function._function, len(self._functions))
+        # Pyomo wraps a text argument, such as a component's name, in a constant of its own.
+        plain = [part if hasattr(part, "is_numeric_type") and part.is_numeric_type()
+                 else getattr(part, "value", part) for part in node.args]  # fmt: skip
+        terms = [f"h{len(p)}:{p}\n" if isinstance(p, str) else self(p) for p in plain]
+        return _joined(f"f{number} {len(terms)}\n", terms)
+
+    def text(self, rows: Sequence[Term], cost: Term) -> tuple[str, list[int]]:
+        """The file, with `rows` as free constraints, and the columns that `cost` holds."""
+        n, held_by_shared = len(self.variables), list[set[int]]()
+
+        def held(term: Term) -> set[int]:
+            text = _text(term)
+            inner = [held_by_shared[int(k)] for k in _SHARED.findall(text)] if "w" in text else []
+            return set(map(int, _COLUMN.findall(text))).union(*inner)
+
+        for term in self._shared:
+            held_by_shared.append(held(term))
+        patterns, in_cost = [sorted(held(row)) for row in rows], sorted(held(cost))
+        entries = np.array([k for pattern in patterns for k in pattern], dtype=int)
+        m = len(rows)
+        parts = [
+            f"g3 1 1 0\n {n} {m} 1 0 0\n {m} 1\n 0 0\n {n} {n} {n}\n"
+            f" 0 {len(self._functions)} 0 1\n 0 0 0 0 0\n {len(entries)} {len(in_cost)}\n 0 0\n"
+            f" {len(self._shared)} 0 0 0 0\n",
+            *(f"F{k} 1 -1 {name}\n" for name, k in self._functions.items()),
+            *(f"V{n + k} 0 0\n{term}" for k, term in enumerate(self._shared)),
+            *(f"C{k}\n{_text(row)}" for k, row in enumerate(rows)),
+            f"O0 0\n{_text(cost)}",
+            "r\n" * bool(m) + "3\n" * m + "b\n" + "3\n" * n + f"k{n - 1}\n",
+            *(f"{count}\n" for count in np.bincount(entries, minlength=n).cumsum()[:-1].tolist()),
+        ]
+        for title, pattern in [*((f"J{k}", p) for k, p in enumerate(patterns)), ("G0", in_cost)]:
+            if pattern:
+                parts.append(f"{title} {len(pattern)}\n" + "".join([f"{k} 0\n" for k in pattern]))
+        return _SHARED.sub(lambda match: f"v{n + int(match[1])}", "".join(parts)), in_cost
