@@ -173,7 +173,7 @@ def discover(
             for symbol, fraction in _compositions(port) if compositions else ():
                 search.add(f"{prefix}.{symbol}", fraction, "composition", unit)
         for port in layout.ports[unit]:
-            search.seen.update(id(unwrap(e)) for m in port.vars.values() for e in entries(m))
+            search.seen |= layout.members(port)
         search.add_own_variables(unit, block)
     if not search.found:
         # A plain model has no streams to go by, so whatever it computes is a candidate.

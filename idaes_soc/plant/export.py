@@ -69,6 +69,7 @@ class Export:
     nlp : the exported model
     problem : the study, less the discovered candidates that the model does not compute
     variables : the variable or Param of each column
+    in_cost : the columns that the cost holds
     bodies : for each further row, the expression and what is subtracted from it
     constraints : the equality that a further row came from, by its position in `bodies`
     """
@@ -123,7 +124,9 @@ class Export:
                 return int(term[1:])
         return self._row(quantity.name, quantity.expression)
 
-    def _add_limit(self, quantity: Quantity, ends: Sequence[Any], sources: Sequence[Source]) -> None:
+    def _add_limit(
+        self, quantity: Quantity, ends: Sequence[Any], sources: Sequence[Source]
+    ) -> None:
         place = None
         for side, end, source in zip(_SIDES, ends, sources, strict=True):
             if end is None or not math.isfinite(bound := float(pyo.value(end))):
@@ -184,7 +187,7 @@ class Export:
 
     def _assemble(self, cost: Term, places: dict[str, list[int]]) -> None:
         problem, n = self.problem, len(self.variables)
-        text, self._in_cost = self._write.text(self._terms, cost)
+        text, self.in_cost = self._write.text(self._terms, cost)
         varied = [quantity.name for quantity in (*problem.inputs, *problem.disturbances)]
 
         def rows(found: Sequence[int]) -> Indices:
@@ -212,7 +215,7 @@ class Export:
         rows, columns = nlp._jacobian_pattern
         limited = nlp.limit_arrays[0]
         constraining = np.isin(rows, np.r_[nlp.equalities, limited[: self._constraining]])
-        used = np.r_[columns[constraining], nlp.inputs, nlp.disturbances, self._in_cost]
+        used = np.r_[columns[constraining], nlp.inputs, nlp.disturbances, self.in_cost]
         idle = np.setdiff1d(np.arange(nlp.n), used)
         adrift = np.isin(np.arange(len(nlp.names)), rows[np.isin(columns, idle)])
         outputs = {}
@@ -264,4 +267,6 @@ def _start(variable: Any) -> float:
     if value is not None and math.isfinite(value):
         return float(value)
     lower, upper = getattr(variable, "bounds", (None, None))
-    return min(max(1.0, -math.inf if lower is None else lower), math.inf if upper is None else upper)
+    return min(
+        max(1.0, -math.inf if lower is None else lower), math.inf if upper is None else upper
+    )

@@ -25,7 +25,10 @@ def unwrap(expression: Any) -> Any:
 
 def entries(member: Any) -> list[Any]:
     """The scalar parts of a port member or a component."""
-    return list(member.values()) if getattr(member, "is_indexed", bool)() else [member]
+    if not getattr(member, "is_indexed", bool)():
+        return [member]
+    # A Reference walks its slice once this way, and once more per member through `values`.
+    return list((member._data if member.is_reference() else member).values())
 
 
 def _own(block: Any, ctype: Any) -> list[Any]:
@@ -49,17 +52,19 @@ class Layout:
         tops = [b for b in _own(model.model(), pyo.Block) if isinstance(b, FlowsheetBlockData)]
         self._prefix = f"{tops[0].name}." if len(tops) == 1 else ""
         # Expanding an Arc deactivates it, so all are read, and the expansion says if it is in use.
+        arcs = list(model.component_data_objects(Arc))
         self._arcs = [
             arc
-            for arc in model.component_data_objects(Arc)
+            for arc in arcs
             if arc.active or (arc.expanded_block is not None and arc.expanded_block.active)
         ]
         self._containers = {id(model): model}
-        for arc in model.component_data_objects(Arc):
+        for arc in arcs:
             self._containers.update({id(block): block for block in _ancestors(arc)})
         self.units = {self.short(block.name): block for block in self._units_in(model)}
         self._owners: dict[int, str | None] = {id(b): name for name, b in self.units.items()}
         self.ports = {name: _own(block, Port) for name, block in self.units.items()}
+        self._members: dict[int, frozenset[int]] = {}
         self._by_members: dict[frozenset[int], Any] | None = None
         self.streams = list(self._streams())
 
@@ -84,14 +89,21 @@ class Layout:
             self._owners[id(block)] = self.owner(block)
         return self._owners[id(block)]
 
+    def members(self, port: Any) -> frozenset[int]:
+        """The identities of the variables and expressions in `port`."""
+        if id(port) not in self._members:
+            parts = (entry for member in port.vars.values() for entry in entries(member))
+            self._members[id(port)] = frozenset(id(unwrap(part)) for part in parts)
+        return self._members[id(port)]
+
     def _real(self, port: Any) -> Any:
         """The port of a unit that an outer port extends, else the port itself."""
         if self.owner(port) is not None:
             return port
         if self._by_members is None:
             inner = (port for ports in self.ports.values() for port in ports)
-            self._by_members = {_members(port): port for port in inner}
-        mine = _members(port)
+            self._by_members = {self.members(port): port for port in inner}
+        mine = self.members(port)
         if mine in self._by_members:
             return self._by_members[mine]
         best = max(self._by_members, key=lambda members: len(members & mine), default=frozenset())
@@ -129,7 +141,3 @@ class Layout:
 def _ancestors(component: Any) -> Iterator[Any]:
     while (component := component.parent_block()) is not None:
         yield component
-
-
-def _members(port: Any) -> frozenset[int]:
-    return frozenset(id(unwrap(e)) for member in port.vars.values() for e in entries(member))

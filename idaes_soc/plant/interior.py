@@ -33,7 +33,6 @@ class _Callbacks:
 
     def __init__(self, nlp: Nlp, combination: sparse.csr_array, cost_weight: float) -> None:
         self.nlp, self.combination, self.cost_weight = nlp, combination, cost_weight
-        self.interruption: BaseException | None = None
         # Each Jacobian entry of a row adds to the same column of every constraint that uses it.
         rows, columns = nlp._jacobian_pattern
         uses = combination.tocsc()[:, rows].tocoo()

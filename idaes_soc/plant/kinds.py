@@ -55,6 +55,8 @@ def _read(text: str) -> tuple[str, str | None]:
     def like(symbol: str) -> bool:
         return bool(registry.Unit(symbol).dimensionality == unit.dimensionality)
 
+    # Pyomo has no offset units, so models in degrees Celsius use the difference unit.
+    text = text.replace("Δ°", "°").replace("delta_deg", "°")
     if "**" in text:
         sized = (s for s in _DERIVED if like(s) and abs((1 * unit).m_as(s) - 1) < 1e-12)
         text = next(sized, text)

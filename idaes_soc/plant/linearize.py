@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from scipy.sparse.csgraph import breadth_first_order
 
 from idaes_soc._names import matching, unknown
@@ -119,7 +120,7 @@ def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Lineari
     `further` maps the name of a group to more quantities, listed as inputs are, that get rows in
     ``nlp.outputs``.
     """
-    with resolved(study) as problem:
+    with PauseGC(), resolved(study) as problem:
         if problem.cost is None:
             raise ModelError(
                 "The study has no cost, and the model no active Objective, so there is nothing to "

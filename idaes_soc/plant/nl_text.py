@@ -26,12 +26,6 @@ Term = float | str
 
 _COLUMN = re.compile(r"^v(\d+)$", re.MULTILINE)
 _SHARED = re.compile(r"^w(\d+)$", re.MULTILINE)
-_FIXED_ARITY = {
-    numeric.NegationExpression: Codes.negation,
-    numeric.DivisionExpression: Codes.division,
-    numeric.AbsExpression: Codes.abs,
-    relational.EqualityExpression: Codes.equality,
-}
 
 
 def _text(term: Term) -> str:
@@ -63,6 +57,14 @@ def product(left: Term, right: Term) -> Term:
     if not isinstance(right, str):
         return left * right
     return right if left == 1 else 0.0 if left == 0 else f"{Codes.product}n{left!r}\n{right}"
+
+
+def _quotient(top: Term, bottom: Term) -> Term:
+    if isinstance(bottom, str):
+        return 0.0 if top == 0 else Codes.division + _text(top) + bottom
+    if bottom == 0:
+        return _joined(Codes.division, (top, bottom))
+    return product(1 / bottom, top) if isinstance(top, str) else top / bottom
 
 
 def _less(strict: bool, terms: Sequence[Term]) -> str:
@@ -107,7 +109,11 @@ class Writer:
         if isinstance(node, numeric.SumExpression):
             return lambda node: total([self(part) for part in node.args])
         if isinstance(node, numeric.ProductExpression):
-            return lambda node: product(self(node.arg(0)), self(node.arg(1)))
+            return lambda node: product(*[self(part) for part in node.args])
+        if isinstance(node, numeric.DivisionExpression):
+            return lambda node: _quotient(*[self(part) for part in node.args])
+        if isinstance(node, numeric.NegationExpression):
+            return lambda node: product(-1.0, self(node.arg(0)))
         if isinstance(node, numeric.ExternalFunctionExpression):
             return self._external
         return self._choice if isinstance(node, numeric.Expr_ifExpression) else self._operation
@@ -154,13 +160,10 @@ class Writer:
             if terms[1] in (0.0, 1.0):
                 return terms[0] if terms[1] else 1.0
             return _joined(Codes.pow, terms)
-        if isinstance(node, numeric.DivisionExpression) and isinstance(terms[1], str):
-            return 0.0 if terms[0] == 0 else _joined(Codes.division, terms)
-        if isinstance(node, numeric.DivisionExpression) and terms[1] == 1:
-            return terms[0]
-        for kind, code in _FIXED_ARITY.items():
-            if isinstance(node, kind):
-                return _joined(code, terms)
+        if isinstance(node, numeric.AbsExpression):
+            return _joined(Codes.abs, terms)
+        if isinstance(node, relational.EqualityExpression):
+            return _joined(Codes.equality, terms)
         if isinstance(node, numeric.UnaryFunctionExpression) and node.getname() in Codes.unary:
             return _joined(Codes.unary[node.getname()], terms)
         if isinstance(node, relational.InequalityExpression):

@@ -112,9 +112,7 @@ def present_value(expression: Any) -> float:
         return math.nan
 
 
-def candidate_table(
-    measurements: Sequence[Quantity], noise: Mapping[str, Any]
-) -> Candidates:
+def candidate_table(measurements: Sequence[Quantity], noise: Mapping[str, Any]) -> Candidates:
     """`measurements` as a table, grouped by the unit that owns them."""
     values = np.array([present_value(quantity.expression) for quantity in measurements])
     levels = noise_levels(measurements, values, noise)

@@ -22,6 +22,7 @@ from idaes_soc.plant.active_set import TOUCHING, Stationary, converge
 from idaes_soc.plant.interior import Solution, solve
 from idaes_soc.plant.nlp import Indices, Nlp
 from idaes_soc.plant.options import WARM
+from idaes_soc.plant.tangent import Tangent
 
 _log = get_logger(__name__)
 
@@ -214,33 +215,46 @@ def optimize(
         return optimum
 
     problems: list[SocError] = []
-    doubtful = None
-    for solution in solver() if solver else pounce_attempts(nlp, x, options, first):
+    failures, doubtful, guess = [], None, None if start is None else first
+    for solution in solver() if solver else pounce_attempts(nlp, x, options, guess):
         _log.debug("Solver: %s", solution.message)
         if not solution.converged:
-            problems.append(_failure(nlp, solution))
+            failures.append(solution)
             continue
         try:
             optimum = verify(nlp, solution.x)
         except ModelError as error:
-            problems.insert(0, error)
+            problems.append(error)
         except SolveError as error:
             text = f"The solver stopped at a point that cannot be used, because {error}."
-            problems.insert(0, SolveError(f"{text} Check the limits, bounds and scaling."))
+            problems.append(SolveError(f"{text} Check the limits, bounds and scaling."))
         else:
             if not optimum.defect:
                 return optimum
-            doubtful = doubtful or optimum
+            if doubtful:  # Two settings agree that the fault is the model's.
+                break
+            doubtful = optimum
     if doubtful:
         return doubtful
-    raise problems[0]
+    if problems:
+        raise problems[0]
+    # A fault of the model itself explains more than a solver's status does.
+    if _misfits(nlp, x)[0].max(initial=0.0) < 1e-6:
+        Tangent(nlp, x)
+    raise _failure(nlp, min(failures, key=lambda s: np.concatenate(_misfits(nlp, s.x)).sum()))
 
 
 def pounce_attempts(
     nlp: Nlp, x: Array, options: Mapping[str, Any] | None, guess: Array | None = None
 ) -> Iterator[Solution]:
-    """pounce's answers: near `guess`, then from `x` with its defaults, then with all rescaled."""
-    given = dict(options or {})
-    yield solve(nlp, x if guess is None else guess, options=WARM | {"max_iter": 150} | given)
+    """pounce's answers with one setting after another: from a near-optimal `guess`, then from `x`.
+
+    No one setting solves every flowsheet. Its defaults come late, because they push trace flows
+    off their bounds and so throw the initialisation away.
+    """
+    given, brief = dict(options or {}), WARM | {"max_iter": 150}
+    if guess is not None:
+        yield solve(nlp, guess, options=brief | given)
+    for rescale, barrier in ((True, 1e-3), (False, 1e-1), (True, 1e-2)):
+        yield solve(nlp, x, rescale=rescale, options=brief | {"mu_init": barrier} | given)
     yield solve(nlp, x, options=given)
-    yield solve(nlp, x, rescale=True, options=WARM | {"mu_init": 1e-3} | given)

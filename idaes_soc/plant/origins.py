@@ -45,7 +45,9 @@ class Origins:
         if self._home(variable.parent_block()) is None:
             return "default" if sign_only else "bound"
         family = self._family(variable)
-        shared = family is not None and self._counts[*family, end, bound] == self._counts[family] > 1
+        shared = (
+            family is not None and self._counts[*family, end, bound] == self._counts[family] > 1
+        )
         if not (shared or _declared(variable, end, bound)) or _restated(variable, end):
             return "bound"
         fraction = "frac" in variable.parent_component().local_name and bound >= 1

@@ -176,9 +176,7 @@ def _adjusted(measurements: list[Quantity], study: Study) -> list[Quantity]:
             raise unknown(pattern, [*names, *DEFAULT_NOISE], f"measurement or kind in {argument}:")
         return found
 
-    noise = {
-        name: amount for key, amount in study.noise.items() for name in matches(key, "noise")
-    }
+    noise = {name: amount for key, amount in study.noise.items() for name in matches(key, "noise")}
     patterns = as_names(study.exclude, "exclude")
     excluded = {name for pattern in patterns for name in matches(pattern, "exclude")}
     kept = [

@@ -31,7 +31,8 @@ def reoptimized(
         try:
             # Starting from the nominal x keeps the exact sensitivity out of its own check.
             high, low = (
-                optimize(nlp, nominal.x, centre + sign * change, options=options) for sign in (1, -1)
+                optimize(nlp, nominal.x, centre + sign * change, options=options)
+                for sign in (1, -1)
             )
         except SocError as error:
             raise SolveError(f"Re-optimising for a step in {name} failed. {error}") from error

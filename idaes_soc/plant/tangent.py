@@ -24,7 +24,7 @@ ROUNDING_MARGIN = 1e3
 """A gain within this many times its estimated rounding error is zero."""
 
 
-def _equilibrate(matrix: sparse.coo_array) -> tuple[Array, Array]:
+def equilibrate(matrix: sparse.coo_array) -> tuple[Array, Array]:
     """Powers of two that bring the largest entry of each row and column near one."""
     factors = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
     for _ in range(10):
@@ -95,7 +95,7 @@ class Tangent:
         size = len(self.nlp.states)
         if not size:
             return
-        self._rows, self._columns = _equilibrate(self._A.tocoo())
+        self._rows, self._columns = equilibrate(self._A.tocoo())
         scaled = sparse.csc_array(
             sparse.diags_array(self._rows) @ self._A @ sparse.diags_array(self._columns)
         )
