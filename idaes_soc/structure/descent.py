@@ -1,0 +1,125 @@
+"""Local descent on the free weights of H, from many seeded starts."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
+
+from idaes_soc.local.arrays import Array
+from idaes_soc.local.conditioning import nonzero
+from idaes_soc.structure.problem import Deadline, Problem
+
+
+def random_starts(problem: Problem, seed: int, count: int) -> Array:
+    """`count` random H that fit the pattern."""
+    return np.random.default_rng(seed).normal(size=(count, problem.nu, problem.n)) * problem.mask
+
+
+def _unit_rows(H: Array) -> Array:
+    return H / nonzero(np.linalg.norm(H, axis=-1, keepdims=True))
+
+
+def sweep(problem: Problem, H: Array, sweeps: int = 1) -> Array:
+    """Replace each row of a batch of H in turn by the best one for the other rows.
+
+    Let the other rows give the gain T, with null vector v, and let ``K = pinv(T) H_others``. Then
+    twice the loss is ``‖K Y‖² + ‖h (Y - G K Y)‖² / (h G v)²``, a Rayleigh quotient in the row h.
+    The step is global in h, so it crosses the singular H that trap a gradient method.
+    """
+    G, Y, H = problem.G, problem.Y, H.copy()
+    identity, last = np.eye(problem.n), problem.nu - 1
+    for k in list(range(problem.nu)) * sweeps:
+        others = np.delete(H, k, axis=1)
+        Q, R = np.linalg.qr(np.swapaxes(others @ G, 1, 2), mode="complete")
+        R = R[:, :last] + 1e-40 * np.eye(last)
+        with np.errstate(all="ignore"):
+            KY = Q[:, :, :last] @ np.linalg.solve(np.swapaxes(R, 1, 2), others @ Y)
+            allowed = problem.mask[..., k, :, None]
+            errors = np.nan_to_num(Y - G @ KY, posinf=0, neginf=0).clip(-1e60, 1e60) * allowed
+        sizes = np.maximum(np.linalg.norm(errors, axis=2, keepdims=True), 1e-7)
+        errors /= sizes
+        covariance = errors @ np.swapaxes(errors, 1, 2) + 1e-12 * identity
+        row = np.linalg.solve(covariance, G @ Q[:, :, last:] * allowed / sizes) / sizes
+        H[:, k] = np.where(row.any(axis=1), _unit_rows(row[:, :, 0]), H[:, k])
+    return H
+
+
+def _whitening(problem: Problem, loss: float) -> tuple[Array, Array]:
+    """Maps between the free weights and coordinates in which each CV's spread is a length."""
+    effects = np.hstack([problem.Y, problem.G * 1e-3 * np.sqrt(loss)])
+    forward, backward = [], []
+    for allowed in problem.mask:
+        U, values, _ = np.linalg.svd(effects[allowed], full_matrices=False)
+        kept = values > 1e-14 * values[0]
+        forward.append(U[:, kept] / values[kept])
+        backward.append((U[:, kept] * values[kept]).T)
+    return block_diag(*forward), block_diag(*backward)
+
+
+def log_loss(problem: Problem, H: Array, power: float = 1.0) -> tuple[float, Array]:
+    """The logarithm of ``(Σ σ(M)^2p)^(1/p)`` and its gradient in H, for the `power` p.
+
+    With ``K = (H G)⁻¹ H`` and ``M = K Y``, ``dM = (H G)⁻¹ dH (Y - G M)``. A power of one gives
+    twice the average loss, and a large one twice the worst case.
+    """
+    inverse = np.linalg.inv(H @ problem.G)
+    M = inverse @ (H @ problem.Y)
+    if power == 1:
+        size = np.sum(M * M) + 1e-300
+        value, slope = np.log(size), 2 * M / size
+    else:
+        values, vectors = np.linalg.eigh(M @ M.T)
+        largest = values[-1] + 1e-300
+        shares = np.maximum(values / largest, 1e-300)
+        total = np.sum(shares**power)
+        value = np.log(largest) + np.log(total) / power
+        slope = 2 * (vectors * shares ** (power - 1)) @ vectors.T @ M / (total * largest)
+    return float(value), inverse.T @ slope @ (problem.Y - problem.G @ M).T
+
+
+def polish(problem: Problem, H: Array, criterion: str = "average") -> Array:
+    """Quasi-Newton descent from `H` to a local minimum. The result is never worse than `H`."""
+    start = float(problem.loss(H, criterion))
+    if not 0 < start < np.inf:
+        return H
+    forward, backward = _whitening(problem, start)
+    effects = np.hstack([H @ problem.Y, H @ problem.G * 1e-3 * np.sqrt(start)])
+    point = backward @ (H / np.linalg.norm(effects, axis=1, keepdims=True))[problem.mask]
+    trial = np.zeros_like(H)
+
+    def objective(point: Array, power: float) -> tuple[float, Array]:
+        trial[problem.mask] = forward @ point
+        try:
+            value, slope = log_loss(problem, trial, power)
+        except np.linalg.LinAlgError:
+            return 1e3, np.zeros_like(point)
+        return value, slope[problem.mask] @ forward
+
+    options = {"ftol": 1e-13, "gtol": 1e-7, "maxiter": 500, "maxcor": 30}
+    for power in (1.0,) if criterion == "average" else (4.0, 32.0, 512.0, 16384.0):
+        point = minimize(objective, point, (power,), "L-BFGS-B", jac=True, options=options).x
+    trial[problem.mask] = forward @ point
+    return _unit_rows(trial) if problem.loss(trial, criterion) < start else H
+
+
+def descend(problem: Problem, starts: Array, deadline: Deadline, polished: int = 1) -> Array:
+    """The best local minimum of the average loss that a batch of `starts` leads to.
+
+    All starts get a few sweeps, the better half some more, and the best `polished` that differ
+    are taken to convergence.
+    """
+    H, losses = starts, problem.loss(starts)
+    for sweeps, kept in ((2, len(starts)), (2 * (problem.nu - 1), (len(starts) + 1) // 2)):
+        best = np.argsort(losses, kind="stable")[:kept]
+        H, losses = H[best], losses[best]
+        swept = sweep(problem, H, min(sweeps, 8))
+        better = (after := problem.loss(swept)) <= losses
+        H[better], losses[better] = swept[better], after[better]
+    order = np.argsort(losses, kind="stable")
+    distinct = order[np.r_[True, losses[order][1:] > losses[order][:-1] * 1.001]]
+    minima: list[Array] = []
+    for k in distinct[:polished]:
+        if not (minima and deadline.passed):
+            minima.append(polish(problem, H[k]))
+    return minima[int(np.argmin(problem.loss(np.array(minima))))]

@@ -1,0 +1,154 @@
+"""The stages of the joint search for a subset and its structured H."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from idaes_soc.selection.allowed import Rule, solve_rules
+from idaes_soc.selection.problem import Found
+from idaes_soc.structure.certificate import TOLERANCE, can_certify, certify
+from idaes_soc.structure.choices import Choices
+from idaes_soc.structure.descent import descend, random_starts
+from idaes_soc.structure.given import improved_and_bound, worst_case_bound
+from idaes_soc.structure.leaders import Columns, Leaders
+from idaes_soc.structure.problem import PROOF, Deadline, Problem
+from idaes_soc.structure.swaps import Swaps
+
+FullRanking = Callable[[int, Deadline], Found]
+"""The given number of allowed sets, as columns of the problem, in order of their full-H loss."""
+
+_PATIENCE = 24
+_MOST_UNPROVABLE = 256
+_MOST_RANKED = 100_000
+
+
+@dataclass
+class Bounds:
+    """Lower bounds: on each set `of_set`, on the `rest` of them, and a `floor` under all."""
+
+    floor: float = 0.0
+    rest: float = 0.0
+    of_set: dict[Columns, float] = field(default_factory=dict)
+
+    def apart_from(self, above: list[Columns]) -> float:
+        """A bound on every set but those `above`."""
+        skipped = set(above)
+        own = (bound for columns, bound in self.of_set.items() if columns not in skipped)
+        return max(self.floor, min(self.rest, min(own, default=math.inf)))
+
+
+def joint_search(
+    leaders: Leaders,
+    choices: Choices,
+    ranking: FullRanking,
+    bounds: Bounds,
+    deadline: Deadline,
+    report: Callable[[float], None],
+) -> None:
+    """Fill `leaders` with the best sets, and raise `bounds`, which starts with a floor alone."""
+    problem = leaders.problem
+    swaps = Swaps(leaders, choices, deadline.share(0.6), lambda: report(bounds.floor))
+    if choices.n > problem.nu:
+        bounds.floor = max(bounds.floor, _start(leaders, choices, deadline.share(0.2)))
+        if leaders.ranked and leaders.criterion == "average" and can_certify(problem, choices):
+            swaps.run(patience=0)
+            if leaders.ranked[0][0] > problem.rounding:
+                left = certify(leaders, choices, deadline, report)
+                bounds.rest = min(left, leaders.threshold * (1 - TOLERANCE))
+                bounds.of_set = {
+                    columns: loss * (1 - TOLERANCE) for loss, columns in leaders.ranked
+                }
+                return
+        swaps.run(patience=_PATIENCE, floor=bounds.floor)
+    _in_full_order(leaders, ranking, bounds, swaps, deadline)
+    if choices.n > problem.nu:
+        swaps.deadline = deadline
+        swaps.run(patience=0)
+
+
+def _start(leaders: Leaders, choices: Choices, deadline: Deadline) -> float:
+    """Solve a first set, and return the bound that all candidates together give.
+
+    The set holds the measurements that carry most weight in the H on all candidates.
+    """
+    problem = leaders.problem
+    small, expand = problem.compressed()
+    H = descend(small, random_starts(small, leaders.seed, 4 * small.nu), deadline)
+    H, bound = improved_and_bound(small, H, deadline)
+    shares = (H @ expand) ** 2
+    merit = (shares / shares.max(axis=1, keepdims=True)).max(axis=0)
+    random = np.random.default_rng(leaders.seed)
+    for _ in range(20):
+        columns = _heaviest(problem, choices, merit)
+        if (columns is not None and leaders.solve(columns) < math.inf) or deadline.passed:
+            break
+        merit = random.uniform(size=problem.n)
+    return bound if leaders.criterion == "average" else worst_case_bound(small, bound)
+
+
+def _heaviest(problem: Problem, choices: Choices, merit: np.ndarray) -> Columns | None:
+    """An allowed set of great total `merit`."""
+    required = choices.required[None]
+    columns = np.flatnonzero(choices.best(merit, required, np.ones_like(required)))
+    if len(columns) == choices.n and choices.allows(columns[None])[0]:
+        return tuple(columns.tolist())
+    rows = zip(choices.A, choices.low, choices.high, strict=True)
+    rules = [Rule("", np.ones(problem.n), choices.n, choices.n), *(Rule("", *row) for row in rows)]
+    rules.append(Rule("", 1.0 * choices.required, choices.required.sum(), math.inf))
+    found = solve_rules(rules, -merit)[1]
+    return found if found and choices.allows(np.array([found]))[0] else None
+
+
+def _in_full_order(
+    leaders: Leaders, ranking: FullRanking, bounds: Bounds, swaps: Swaps, deadline: Deadline
+) -> None:
+    """Visit sets in order of their full-H loss, which no structure can beat.
+
+    The list grows until that loss passes the leaders, or until it is long or far from them and holds
+    a set whose own bound rules out a proof.
+    """
+    count, swaps.deadline = 4 * leaders.top, deadline
+    while leaders.threshold * (1 - PROOF) > max(bounds.floor, leaders.problem.rounding):
+        found = ranking(count, deadline.share(0.5))
+        scores = dict(zip(found.subsets, found.scores, strict=True))
+        fresh = [columns for columns in scores if columns not in bounds.of_set]
+        bounds.of_set |= {columns: scores[columns] for columns in fresh}
+        bounds.rest = max(bounds.rest, found.bound)
+        swaps.try_sets([columns for columns in fresh if scores[columns] < leaders.threshold])
+        weakest = sorted(bounds.of_set[c] for c in bounds.of_set.keys() - fresh)[: leaders.top]
+        for columns in fresh:
+            passed = len(weakest) == leaders.top and scores[columns] >= weakest[-1]
+            if (
+                passed
+                or scores[columns] >= leaders.threshold
+                or (deadline.passed and leaders.ranked)
+            ):
+                break
+            bounds.of_set[columns] = max(scores[columns], _set_bound(leaders, columns, deadline))
+            weakest = sorted([*weakest, bounds.of_set[columns]])[: leaders.top]
+            swaps.report()
+        provable = not leaders.ranked or min(weakest, default=math.inf) >= (
+            leaders.ranked[0][0] * (1 - PROOF)
+        )
+        most = _MOST_RANKED if provable else max(_MOST_UNPROVABLE, 4 * leaders.top)
+        covered = bounds.rest >= leaders.threshold * (1 - PROOF)
+        hopeless = not provable and bounds.rest < 0.5 * leaders.ranked[0][0]
+        if covered or hopeless or count >= most or not found.complete or deadline.passed:
+            return
+        count = min(8 * count, most)
+
+
+def _set_bound(leaders: Leaders, columns: Columns, deadline: Deadline) -> float:
+    """A bound on one set that knows the structure. The set is solved on the way."""
+    if columns not in leaders.losses:
+        leaders.solve(columns)
+    if columns not in leaders.H:
+        return math.inf
+    part = leaders.problem.on(columns)
+    H, bound = improved_and_bound(part, leaders.H[columns], deadline)
+    leaders.record(columns, H)
+    return bound if leaders.criterion == "average" else worst_case_bound(part, bound)
