@@ -121,7 +121,7 @@ class Study:
         self.solver_options = _table(solver_options, "solver_options")
         self.description = description
         self.settings = settings
-        with resolved(self, candidates=False):
+        with resolved(self, candidates=False, read_only=True):
             pass
 
     def __repr__(self) -> str:

@@ -94,8 +94,8 @@ class Export:
             if not quantity.discovered
         }
         self._input_names = {id(quantity.expression): quantity.name for quantity in problem.inputs}
-        self._write = Writer(_variable_for(quantity.expression) for quantity in varied)
-        self.variables = self._write.variables
+        self._writer = Writer(_variable_for(quantity.expression) for quantity in varied)
+        self.variables = self._writer.variables
         groups = {"measurements": problem.measurements, "primary": problem.primary}
         groups |= {name: list(quantities) for name, quantities in (further or {}).items()}
         with _deep_recursion():
@@ -104,7 +104,9 @@ class Export:
                     name = f"the definition of {quantity.name}"
                     self._equalities.append(self._row(name, quantity.expression, variable))
             self._read_constraints()
-            cost = product(-1.0 if problem.maximize else 1.0, self._write(_or_zero(problem.cost)))
+            cost = product(
+                -1.0 if problem.maximize else 1.0, self._writer.term(_or_zero(problem.cost))
+            )
             places = {k: [self._place(q) for q in quantities] for k, quantities in groups.items()}
             self._read_bounds()
         self._assemble(cost, places)
@@ -113,13 +115,15 @@ class Export:
     def _row(self, name: str, body: Any, minus: Any = 0.0) -> int:
         self.bodies.append((body, minus))
         self._names.append(name)
-        self._terms.append(total([self._write(body), product(-1.0, self._write(minus))]))
+        self._terms.append(
+            total([self._writer.term(body), product(-1.0, self._writer.term(minus))])
+        )
         return ~(len(self._terms) - 1)
 
     def _place(self, quantity: Quantity) -> int:
         """A variable that is a column stands for itself; anything else gets a row."""
         if not quantity.expression.is_expression_type():
-            term = self._write(quantity.expression)
+            term = self._writer.term(quantity.expression)
             if isinstance(term, str):
                 return int(term[1:])
         return self._row(quantity.name, quantity.expression)
@@ -129,13 +133,15 @@ class Export:
     ) -> None:
         place = None
         for side, end, source in zip(_SIDES, ends, sources, strict=True):
-            if end is None or not math.isfinite(bound := float(pyo.value(end))):
-                continue
-            if isinstance(self._write(end), str):
+            term = math.inf if end is None else self._writer.term(end)
+            if isinstance(term, str):
                 row, level = self._row(quantity.name, quantity.expression, end), 0.0
-            else:
+                bound = float(pyo.value(end))
+            elif math.isfinite(term):
                 place = self._place(quantity) if place is None else place
-                row, level = place, bound
+                row, level, bound = place, term, term
+            else:
+                continue
             held = self._input_names.get(id(quantity.expression))
             about = (quantity.unit, quantity.kind, quantity.owner, held)
             self._limits.append(Bound(quantity.name, row, side, level, bound, source, *about))
@@ -150,7 +156,7 @@ class Export:
         for constraint in resolver.model.component_data_objects(pyo.Constraint, active=True):
             lower, body, upper = constraint.to_bounded_expression()
             ranged = lower is not None and upper is not None
-            if ranged and (lower is upper or self._write(lower) == self._write(upper)):
+            if ranged and (lower is upper or self._writer.term(lower) == self._writer.term(upper)):
                 row = self._row(self._path(constraint), body, upper)
                 self._equalities.append(row)
                 self.constraints[~row] = constraint
@@ -168,14 +174,14 @@ class Export:
         free = [variable for variable in free if variable.is_variable_type()]
         origins = Origins(free)
         for variable in free:
-            if (bounds := variable.bounds) == (None, None):
+            if (bounds := origins.bounds[id(variable)]) == (None, None):
                 continue
             quantity = self._labels.get(id(variable))
             if quantity is None:
                 about = resolver.describe(variable, variable.parent_component().local_name)
                 owner = resolver.layout.owner(variable)
                 quantity = Quantity(self._path(variable), variable, None, *about, owner)
-            sources = [origins.source(variable, end, b or 0.0) for end, b in enumerate(bounds)]
+            sources = origins.sources(variable)
             if id(variable) in self._input_names:
                 sources = [source if source == "validity" else "input" for source in sources]
             # The raw bound still shows the Param in it, unless the domain is tighter.
@@ -187,7 +193,7 @@ class Export:
 
     def _assemble(self, cost: Term, places: dict[str, list[int]]) -> None:
         problem, n = self.problem, len(self.variables)
-        text, self.in_cost = self._write.text(self._terms, cost)
+        text, self.in_cost = self._writer.text(self._terms, cost)
         varied = [quantity.name for quantity in (*problem.inputs, *problem.disturbances)]
 
         def rows(found: Sequence[int]) -> Indices:
@@ -195,16 +201,14 @@ class Export:
 
         self.nlp = Nlp(
             text=text,
-            libraries=tuple(self._write.libraries),
+            libraries=tuple(self._writer.libraries),
             x0=np.array([_start(variable) for variable in self.variables]),
             names=(*varied, *map(self._path, self.variables[len(varied) :]), *self._names),
             equalities=rows(self._equalities),
             inputs=np.arange(len(problem.inputs)),
             disturbances=np.arange(len(problem.inputs), len(varied)),
             idle=rows([]),
-            limits=tuple(
-                b if b.row >= 0 else dataclasses.replace(b, row=n + ~b.row) for b in self._limits
-            ),
+            limits=tuple(b if b.row >= 0 else b._replace(row=n + ~b.row) for b in self._limits),
             outputs={group: rows(found) for group, found in places.items()},
             sign=-1.0 if problem.maximize else 1.0,
         )

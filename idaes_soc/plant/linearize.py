@@ -120,7 +120,7 @@ def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Lineari
     `further` maps the name of a group to more quantities, listed as inputs are, that get rows in
     ``nlp.outputs``.
     """
-    with PauseGC(), resolved(study) as problem:
+    with PauseGC(), resolved(study, read_only=True) as problem:
         if problem.cost is None:
             raise ModelError(
                 "The study has no cost, and the model no active Objective, so there is nothing to "

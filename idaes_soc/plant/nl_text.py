@@ -6,16 +6,20 @@ linear terms. Here any chosen Param or fixed variable is a column, with the mode
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
+from pyomo.core.expr.base import ExpressionBase
+from pyomo.core.pyomoobject import PyomoObject
 from pyomo.repn.ampl import TextNLTemplate as Codes
 
 from idaes_soc.errors import ModelError, SolveError
@@ -33,19 +37,24 @@ def _text(term: Term) -> str:
 
 
 def _joined(code: str, terms: Iterable[Term]) -> str:
-    return code + "".join([term if term.__class__ is str else f"n{term!r}\n" for term in terms])
+    return code + "".join(map(_text, terms))
 
 
 def total(terms: Sequence[Term]) -> Term:
     """The sum of `terms`."""
-    parts: list[Term] = [term for term in terms if isinstance(term, str)]
-    if len(parts) < len(terms):
-        constant = float(sum(term for term in terms if not isinstance(term, str)))
-        if constant or not parts:
-            parts.append(constant)
+    parts, constant = [], 0.0
+    for term in terms:
+        if isinstance(term, str):
+            parts.append(term)
+        else:
+            constant += term
+    if not parts:
+        return constant
+    if constant:
+        parts.append(f"n{constant!r}\n")
     if len(parts) == 1:
         return parts[0]
-    return _joined(Codes.binary_sum if len(parts) == 2 else Codes.nary_sum % len(parts), parts)
+    return (Codes.binary_sum if len(parts) == 2 else Codes.nary_sum % len(parts)) + "".join(parts)
 
 
 def product(left: Term, right: Term) -> Term:
@@ -71,6 +80,17 @@ def _less(strict: bool, terms: Sequence[Term]) -> str:
     return _joined(Codes.less_than if strict else Codes.less_equal, terms)
 
 
+class _Table(dict[type, Callable[[Any], Term]]):
+    """The handler of each class of node, looked up when first needed."""
+
+    def __init__(self, find: Callable[[type], Callable[[Any], Term]]) -> None:
+        self._find = find
+
+    def __missing__(self, kind: type) -> Callable[[Any], Term]:
+        self[kind] = self._find(kind)
+        return self[kind]
+
+
 class Writer:
     """Translates expressions. Each free variable met, and each of `varied`, becomes a column.
 
@@ -87,36 +107,53 @@ class Writer:
         self._alive: list[Any] = []
         self._shared: list[str] = []
         self._functions: dict[str, int] = {}
-        self._handlers: dict[type, Any] = {}
+        self._handlers = _Table(self._handler)
 
-    def __call__(self, node: Any) -> Term:
+    def term(self, node: Any) -> Term:
         """The term for a Pyomo expression or a number."""
-        term = self._known.get(id(node))
-        if term is not None:
-            return term
-        handler = self._handlers.get(node.__class__)
-        if handler is None:
-            handler = self._handlers[node.__class__] = self._handler(node)
-        return handler(node)
+        known = self._known.get(id(node))
+        return self._handlers[node.__class__](node) if known is None else known
 
-    def _handler(self, node: Any) -> Any:
-        if not hasattr(node, "is_expression_type"):
-            return float
-        if node.is_named_expression_type():
-            return self._named
-        if not node.is_expression_type():
-            return self._leaf
-        if isinstance(node, numeric.SumExpression):
-            return lambda node: total([self(part) for part in node.args])
-        if isinstance(node, numeric.ProductExpression):
-            return lambda node: product(*[self(part) for part in node.args])
-        if isinstance(node, numeric.DivisionExpression):
-            return lambda node: _quotient(*[self(part) for part in node.args])
-        if isinstance(node, numeric.NegationExpression):
-            return lambda node: product(-1.0, self(node.arg(0)))
-        if isinstance(node, numeric.ExternalFunctionExpression):
-            return self._external
-        return self._choice if isinstance(node, numeric.Expr_ifExpression) else self._operation
+    def _handler(self, kind: type) -> Callable[[Any], Term]:
+        handlers = (
+            (NamedExpressionData, self._named),
+            (numeric.SumExpression, self._sum),
+            (numeric.ProductExpression, self._product),
+            (numeric.DivisionExpression, self._division),
+            (numeric.NegationExpression, self._negation),
+            (numeric.PowExpression, self._power),
+            (numeric.ExternalFunctionExpression, self._external),
+            (numeric.Expr_ifExpression, self._choice),
+            (ExpressionBase, self._operation),
+            (PyomoObject, self._leaf),
+        )
+        return next((handler for base, handler in handlers if issubclass(kind, base)), float)
+
+    def _sum(self, node: Any) -> Term:
+        return total([self.term(part) for part in node.args])
+
+    def _product(self, node: Any) -> Term:
+        left, right = node.args
+        return product(self.term(left), self.term(right))
+
+    def _division(self, node: Any) -> Term:
+        top, bottom = node.args
+        return _quotient(self.term(top), self.term(bottom))
+
+    def _negation(self, node: Any) -> Term:
+        return product(-1.0, self.term(node.arg(0)))
+
+    def _power(self, node: Any) -> Term:
+        left, right = node.args
+        base, exponent = self.term(left), self.term(right)
+        if base == 1 or exponent == 1:
+            return base
+        if exponent == 0:
+            return 1.0
+        if isinstance(base, float) and isinstance(exponent, float):
+            with contextlib.suppress(ArithmeticError, ValueError):
+                return math.pow(base, exponent)
+        return Codes.pow + _text(base) + _text(exponent)
 
     def _remember(self, node: Any, term: Term) -> Term:
         self._alive.append(node)  # Its id must not pass to another object.
@@ -137,29 +174,25 @@ class Writer:
     def _named(self, node: Any) -> Term:
         if node.expr is None:
             raise ModelError(f"The Expression {node.name} is empty. Give it a rule or a value.")
-        term = self(node.expr)
+        term = self.term(node.expr)
         if isinstance(term, str) and term.count("\n") > 8:
             self._shared.append(term)
             term = f"w{len(self._shared) - 1}\n"
         return self._remember(node, term)
 
     def _choice(self, node: Any) -> Term:
-        condition = self(node.arg(0))
+        condition = self.term(node.arg(0))
         if not isinstance(condition, str):
-            return self(node.arg(1 if condition else 2))
-        return _joined(Codes.exprif, [condition, self(node.arg(1)), self(node.arg(2))])
+            return self.term(node.arg(1 if condition else 2))
+        return _joined(Codes.exprif, [condition, self.term(node.arg(1)), self.term(node.arg(2))])
 
     def _operation(self, node: Any) -> Term:
-        terms = [self(part) for part in node.args]
+        terms = [self.term(part) for part in node.args]
         if str not in map(type, terms):
             try:
                 return float(node._apply_operation(terms))
             except (ArithmeticError, ValueError, TypeError):
                 pass  # Written out, it evaluates to NaN in a row that a diagnosis can name.
-        if isinstance(node, numeric.PowExpression):
-            if terms[1] in (0.0, 1.0):
-                return terms[0] if terms[1] else 1.0
-            return _joined(Codes.pow, terms)
         if isinstance(node, numeric.AbsExpression):
             return _joined(Codes.abs, terms)
         if isinstance(node, relational.EqualityExpression):
@@ -176,7 +209,7 @@ class Writer:
     def _external(self, node: Any) -> Term:
         function = node._fcn
         if isinstance(function, PythonCallbackFunction):
-            terms = [self(part) for part in node.args]
+            terms = [self.term(part) for part in node.args]
             if str not in map(type, terms):
                 return float(node())
             raise ModelError(
@@ -185,7 +218,7 @@ class Writer:
             )
         library = function._library
         if library is None and function._function == "cbrt":
-            return self(cube_root(node.arg(0)))
+            return self.term(cube_root(node.arg(0)))
         if not os.path.isfile(library or ""):
             raise SolveError(
                 f"The library {library} of the external function {function.name} is missing. "
@@ -197,7 +230,7 @@ class Writer:
         # Pyomo wraps a text argument, such as a component's name, in a constant of its own.
         plain = [part if hasattr(part, "is_numeric_type") and part.is_numeric_type()
                  else getattr(part, "value", part) for part in node.args]  # fmt: skip
-        terms = [f"h{len(p)}:{p}\n" if isinstance(p, str) else self(p) for p in plain]
+        terms = [f"h{len(p)}:{p}\n" if isinstance(p, str) else self.term(p) for p in plain]
         return _joined(f"f{number} {len(terms)}\n", terms)
 
     def text(self, rows: Sequence[Term], cost: Term) -> tuple[str, list[int]]:

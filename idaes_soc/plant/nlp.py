@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pounce
@@ -24,8 +24,7 @@ PLANT_SOURCES = ("study", "constraint", "input", "bound")
 """Sources of the limits that someone set for this plant, the most deliberate first."""
 
 
-@dataclass(frozen=True, slots=True)
-class Bound:
+class Bound(NamedTuple):
     """One side of an inequality: row `row` stays at or on the `side` side of `level`.
 
     Attributes

@@ -16,42 +16,49 @@ class Origins:
 
     def __init__(self, variables: list[Any]) -> None:
         self._homes: dict[int, Any] = {}
-        self._counts: Counter[tuple[Any, ...]] = Counter()
-        for variable in variables:
-            if (family := self._family(variable)) is not None:
-                lower, upper = variable.bounds
-                self._counts.update([family, (*family, 0, lower), (*family, 1, upper)])
+        self.bounds = {id(variable): variable.bounds for variable in variables}
+        self._families = {id(variable): self._family(variable) for variable in variables}
+        self._members = Counter(self._families.values())
+        self._alike = Counter(
+            (family, end, self.bounds[key][end])
+            for key, family in self._families.items()
+            for end in (0, 1)
+        )
 
     def _home(self, block: Any) -> Any:
-        """The nearest property block or unit model around `block`, or None."""
-        if block is None or isinstance(
-            block, StateBlockData | ReactionBlockDataBase | UnitModelBlockData
-        ):
-            return block
+        """The property package, else the unit model, that `block` belongs to; or None."""
         if id(block) not in self._homes:
-            self._homes[id(block)] = self._home(block.parent_block())
+            if isinstance(block, StateBlockData | ReactionBlockDataBase):
+                self._homes[id(block)] = block.params
+            elif block is None or isinstance(block, UnitModelBlockData):
+                self._homes[id(block)] = block
+            else:
+                self._homes[id(block)] = self._home(block.parent_block())
         return self._homes[id(block)]
 
     def _family(self, variable: Any) -> tuple[Any, ...] | None:
         """What a property variable shares with its twins in the other state blocks."""
         home = self._home(variable.parent_block())
-        if not isinstance(home, StateBlockData | ReactionBlockDataBase):
+        if home is None or isinstance(home, UnitModelBlockData):
             return None
-        return id(home.params), variable.parent_component().local_name, variable.index()
+        return id(home), variable.parent_component().local_name, variable.index()
 
-    def source(self, variable: Any, end: int, bound: float) -> Source:
-        """The origin of the lower (`end` 0) or upper (1) `bound` of `variable`."""
-        sign_only = end == 0 and abs(bound) <= 1e-6
+    def sources(self, variable: Any) -> list[Source]:
+        """The origins of the lower and the upper bound of `variable`."""
+        return [self._source(variable, *pair) for pair in enumerate(self.bounds[id(variable)])]
+
+    def _source(self, variable: Any, end: int, bound: float | None) -> Source:
+        if bound is None:
+            return "default"
+        family, sign_only = self._families[id(variable)], end == 0 and abs(bound) <= 1e-6
         if self._home(variable.parent_block()) is None:
             return "default" if sign_only else "bound"
-        family = self._family(variable)
-        shared = (
-            family is not None and self._counts[*family, end, bound] == self._counts[family] > 1
-        )
-        if not (shared or _declared(variable, end, bound)) or _restated(variable, end):
+        shared = family is not None and self._alike[family, end, bound] == self._members[family] > 1
+        if not (shared or _declared(variable, end, bound)):
             return "bound"
-        fraction = "frac" in variable.parent_component().local_name and bound >= 1
-        return "default" if family is None or sign_only or fraction else "validity"
+        if family is None or sign_only or ("frac" in family[1] and bound >= 1):
+            return "default"
+        return "bound" if _restated(variable, end) else "validity"
 
 
 def _original(variable: Any, end: int) -> Any:

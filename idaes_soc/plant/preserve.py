@@ -10,17 +10,18 @@ import pyomo.environ as pyo
 
 
 @contextlib.contextmanager
-def preserved(model: Any) -> Iterator[None]:
+def preserved(model: Any, read_only: bool = False) -> Iterator[None]:
     """On leaving, for any reason, undo what was done to `model` inside.
 
     That covers the values, fixed flags and bounds of variables, mutable parameters, active flags,
     suffix entries, and added components, such as properties that IDAES builds on demand.
+    With `read_only` the caller sets nothing, so only what a look-up can add is watched.
     """
     blocks = list(model.model().block_data_objects(active=None))
     members = [dict(block.component_map()) for block in blocks]
     variables, parameters, switches, suffixes = [], [], [], []
     for component in (component for found in members for component in found.values()):
-        if component.is_reference():
+        if (read_only and component.ctype is not pyo.Suffix) or component.is_reference():
             continue
         if isinstance(component, pyo.Var):
             # The raw bounds, because the public ones merge in the domain and evaluate Params.

@@ -46,12 +46,13 @@ class Problem:
 
 
 @contextlib.contextmanager
-def resolved(study: Study, candidates: bool = True) -> Iterator[Problem]:
+def resolved(study: Study, candidates: bool = True, read_only: bool = False) -> Iterator[Problem]:
     """The study's `Problem`. On leaving, the model is as it was found.
 
-    Without `candidates`, measurements that were not listed are not discovered.
+    Without `candidates`, measurements that were not listed are not discovered. `read_only` is as
+    for `preserved`.
     """
-    with preserved(study.model):
+    with preserved(study.model, read_only):
         resolver = Resolver(study.model)
         inputs = resolver.resolve(study.inputs, "input")
         disturbances = with_amounts(resolver, study.disturbances, "disturbance", "magnitude")

@@ -122,11 +122,7 @@ def _free_inputs(export: Export, limits: dict[int, list[Bound]]) -> list[Quantit
 
 
 def _has_own_range(variable: Any) -> bool:
-    bounds = getattr(variable, "bounds", (None, None))
-    origins = Origins([])
-    return any(
-        b is not None and origins.source(variable, k, b) == "bound" for k, b in enumerate(bounds)
-    )
+    return variable.is_variable_type() and "bound" in Origins([variable]).sources(variable)
 
 
 def _fixed_inputs(given: list[Quantity], has_units: bool) -> list[Quantity]:

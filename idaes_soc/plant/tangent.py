@@ -27,7 +27,7 @@ ROUNDING_MARGIN = 1e3
 def equilibrate(matrix: sparse.coo_array) -> tuple[Array, Array]:
     """Powers of two that bring the largest entry of each row and column near one."""
     factors = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
-    for _ in range(10):
+    for _ in range(8):
         entries = np.abs(matrix.data) * factors[0][matrix.row] * factors[1][matrix.col]
         for factor, places in zip(factors, (matrix.row, matrix.col), strict=True):
             largest = np.zeros(len(factor))
@@ -95,10 +95,11 @@ class Tangent:
         size = len(self.nlp.states)
         if not size:
             return
-        self._rows, self._columns = equilibrate(self._A.tocoo())
-        scaled = sparse.csc_array(
-            sparse.diags_array(self._rows) @ self._A @ sparse.diags_array(self._columns)
-        )
+        entries = self._A.tocoo(copy=True)
+        entries.eliminate_zeros()
+        self._rows, self._columns = equilibrate(entries)
+        entries.data *= self._rows[entries.row] * self._columns[entries.col]
+        scaled = entries.tocsc()
         try:
             self._lu = splu(scaled)
         except RuntimeError:
@@ -162,7 +163,7 @@ class Tangent:
         return hessian
 
     def input_sizes(self) -> Array:
-        """A typical size of each input: its value, or if that is near zero, judged by its effect."""
+        """A typical size of each input: its value or, near zero, one judged by its effect."""
         nlp = self.nlp
         lower, upper = nlp.ranges(self.x)
         spans = (upper - lower)[nlp.inputs]
