@@ -31,7 +31,7 @@ FLOW = units.kmol / units.min
 class _MixtureParameters(PhysicalParameterBlock):
     def build(self) -> None:
         super().build()
-        self._state_block_class = MixtureState
+        self._state_block_class = MixtureState  # noqa: F821
         self.Liq = LiquidPhase()
         self.Vap = VaporPhase()
 

@@ -55,7 +55,7 @@ class LiquorParametersData(_AqueousParameters):
 
     def build(self) -> None:
         super().build()
-        self._state_block_class = LiquorState
+        self._state_block_class = LiquorState  # noqa: F821
         self.solute = Component()
 
     def boiling_point(self, pressure: Any, solids: Any) -> Any:
@@ -84,7 +84,7 @@ class WaterParametersData(_AqueousParameters):
 
     def build(self) -> None:
         super().build()
-        self._state_block_class = WaterState
+        self._state_block_class = WaterState  # noqa: F821
         self.Vap = VaporPhase()
         self.latent_heat = Param(initialize=self.config.latent_heat, units=units.kW / FLOW)
 

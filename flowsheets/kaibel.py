@@ -47,7 +47,7 @@ def build() -> pyo.ConcreteModel:
     fs = m.fs = FlowsheetBlock(dynamic=False)
     fs.mixture = RaoultParameters(antoine=ANTOINE)
     common = {"property_package": fs.mixture}
-    special = {
+    special: dict[int, dict[str, Any]] = {
         10: {"vapor_feeds": ["vapor_feed"]},
         11: {"liquid_feeds": ["liquid_feed"]},
         30: {"vapor_feeds": ["wall_vapor"]},

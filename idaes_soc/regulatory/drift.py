@@ -1,0 +1,86 @@
+"""State drift as a cost.
+
+With ``x = Gx u + Gxd d`` and ``J = ‖W x‖²``, ``Juu = 2 GxᵀWᵀW Gx`` and ``Jud = 2 GxᵀWᵀW Gxd``.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from idaes_soc._names import Names, resolve
+from idaes_soc.errors import InputError, ModelError
+from idaes_soc.local.arrays import Array
+from idaes_soc.local.conditioning import direction_text, nonzero
+from idaes_soc.local.model import LocalModel
+from idaes_soc.local.records import Outputs
+
+
+def require_drift(weighted: Any, inputs: Sequence[str]) -> None:
+    """Refuse weighted state gains, real or complex, that leave an input direction without cost."""
+    if not len(inputs):
+        return
+    stacked = np.vstack([weighted, np.zeros((len(inputs), len(inputs)))])
+    size = nonzero(np.linalg.norm(stacked, axis=0))
+    _, values, directions = np.linalg.svd(stacked / size, full_matrices=False)
+    if values[-1] <= 2e-6 * values[0]:
+        flat = directions[-1] / directions[-1][np.abs(directions[-1]).argmax()]
+        direction = np.where(np.abs(flat) > 1e-6, flat.real, 0.0) / size
+        raise ModelError(
+            f"No weighted state responds to the input direction {direction_text(direction, inputs)}"
+            ", so state drift cannot say what to control there. Name more states, raise a weight, "
+            "or fix that input."
+        )
+
+
+def drift_hessians(states: Outputs, inputs: Sequence[str]) -> dict[str, Array]:
+    """Juu and Jud of the state drift."""
+    Gx, Gxd = (states.weights[:, None] * gain for gain in (states.Gu, states.Gd))
+    require_drift(Gx, inputs)
+    return {"Juu": 2 * Gx.T @ Gx, "Jud": 2 * Gx.T @ Gxd}
+
+
+class DriftModel(LocalModel):
+    """A local model whose cost is state drift.
+
+    Parameters
+    ----------
+    holdable : those of the measurements that are physical inputs and may be held constant
+    arguments : those of `LocalModel`
+    """
+
+    holdable: Names
+
+    def __init__(self, *, holdable: Iterable[str] = (), **arguments: Any) -> None:
+        super().__init__(**arguments)
+        vars(self)["holdable"] = resolve(holdable, self.measurements, "holdable input")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(DriftModel, **self._arguments() | {"holdable": self.holdable}), ()
+
+    def replace(self, **changes: Any) -> DriftModel:
+        """A copy with `changes` to the arguments."""
+        holdable = changes.pop("holdable", self.holdable)
+        return DriftModel(**super().replace(**changes)._arguments() | {"holdable": holdable})
+
+
+def as_drift(local: LocalModel, holdable: Iterable[str] | None = None) -> DriftModel:
+    """`local` with state drift as its cost. By default its measured inputs may be held."""
+    if local.states is None or local.Gyd is None:
+        raise InputError(
+            "This local model has no states, or no Gyd, so it says nothing of state drift. Give "
+            "the Study, or drift_model(study), or a LocalModel with states=Outputs(...)."
+        )
+    hessians = drift_hessians(local.states, local.inputs)
+    if isinstance(local, DriftModel) and holdable is None:
+        if all(np.array_equal(getattr(local, name), value) for name, value in hessians.items()):
+            return local
+        holdable = local.holdable
+    if holdable is None:
+        inputs = local.open_loop.inputs if local.open_loop else local.inputs
+        holdable = [name for name in inputs if name in local.measurements]
+    changes = {"F": None, "cost": None, "maximize": False, "holdable": holdable}
+    return DriftModel(**local._arguments() | hessians | changes)

@@ -1,0 +1,323 @@
+"""Which input drives which controlled variable."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import qr
+
+from idaes_soc._display import Result, Row, cell
+from idaes_soc._names import listing
+from idaes_soc.errors import InputError, ModelError
+from idaes_soc.local.arrays import Array
+from idaes_soc.local.combination import influence
+from idaes_soc.local.conditioning import unseen_direction
+from idaes_soc.local.model import LocalModel
+from idaes_soc.local.results import Selection
+from idaes_soc.local.sections import hops
+from idaes_soc.regulatory.drift import DriftModel
+from idaes_soc.regulatory.relative_gain import assign, niederlinski, relative_gains
+
+LARGE = 10.0
+"""A relative gain above this makes a loop very sensitive to the others and to model error."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loop:
+    """A controlled variable and what drives it.
+
+    Attributes
+    ----------
+    layer : ``"active constraint"``, ``"regulatory"`` or ``"self-optimizing"``
+    cv, formula, section : its name, what it is, and its section under a structure
+    input : an input of the plant, or in a cascade the set point of a regulatory CV
+    held : no feedback is needed: it is a physical input kept constant
+    relative_gain : of this pair
+    plain_relative_gain : of this input once H is recombined so that each CV has a measurement of
+        its own. It differs only where H mixes its rows, as scaling to ``H Gy = I`` does.
+    distance : streams between the input and the CV's most influential measurement, if known
+    """
+
+    layer: str
+    cv: str
+    formula: str
+    section: str | None = None
+    input: str = ""
+    held: bool = False
+    relative_gain: float = 1.0
+    plain_relative_gain: float = 1.0
+    distance: int | None = None
+
+
+@dataclass(frozen=True)
+class Pairing(Result):
+    """A suggested pairing.
+
+    Attributes
+    ----------
+    loops : the active constraints, then the CVs
+    niederlinski : the index of the loops on the plant's inputs; None without any, or if a pair has
+        no gain
+    cascade_niederlinski : that of the loops on regulatory set points, if there are any
+    warnings, notes : what a reader must know
+    """
+
+    loops: tuple[Loop, ...]
+    niederlinski: float | None
+    cascade_niederlinski: float | None = None
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain data for JSON."""
+        fields = dataclasses.asdict(self).items()
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in fields}
+
+    def _title(self) -> str:
+        return f"Suggested pairing: Niederlinski index {cell(self.niederlinski)}"
+
+    def _rows(self) -> Sequence[Row]:
+        differ = any(not _same(p.relative_gain, p.plain_relative_gain) for p in self.loops)
+        return [
+            {
+                "layer": loop.layer,
+                "CV": loop.cv,
+                "input": loop.input,
+                "held": loop.held,
+                "relative_gain": loop.relative_gain,
+                **({"plain_relative_gain": loop.plain_relative_gain} if differ else {}),
+                "distance": loop.distance,
+                "formula": loop.formula,
+            }
+            for loop in self.loops
+        ]
+
+    def _remarks(self) -> Sequence[str]:
+        return [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
+
+
+def _same(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=1e-6, abs_tol=1e-9)
+
+
+def held_rows(selection: Selection) -> list[int]:
+    """The CVs that are one holdable input alone."""
+    local = selection.local
+    holdable = {*selection.held, *(local.holdable if isinstance(local, DriftModel) else ())}
+    return [
+        k
+        for k, row in enumerate(selection.H)
+        if np.count_nonzero(row) == 1 and selection.measurements[np.flatnonzero(row)[0]] in holdable
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Loops yet to be paired: their gains as given and in plain form, and their units."""
+
+    loops: list[Loop]
+    gain: Array
+    plain: Array
+    owners: list[str | None]
+
+    def __add__(self, other: _Block) -> _Block:
+        gains = np.vstack([self.gain, other.gain]), np.vstack([self.plain, other.plain])
+        return _Block(self.loops + other.loops, *gains, self.owners + other.owners)
+
+
+def _product(left: Any, right: Any) -> Array:
+    """A matrix product with exact zeros where its terms cancel."""
+    product = left @ right
+    return np.where(np.abs(product) > 1e-11 * (np.abs(left) @ np.abs(right)), product, 0.0)
+
+
+def _plain(selection: Selection, rows: list[int]) -> Array:
+    """H with a measurement of its own for each CV. If it lacks that, its row space decides."""
+    used = selection.H != 0
+    if used[:, used.sum(axis=0) == 1].any(axis=1).all():
+        return selection.H
+    weights = influence(selection.local, selection.H, rows)
+    basis = np.linalg.qr(weights.T)[0].T
+    leaders = np.sort(qr(basis.round(9), mode="r", pivoting=True)[1][: len(basis)])
+    return _product(np.linalg.inv(selection.H[:, leaders]), selection.H)
+
+
+def _cvs(selection: Selection, layer: str) -> _Block:
+    local, held = selection.local, held_rows(selection)
+    rows = local.rows(selection.measurements)
+    Gy = (local.open_loop.Gy if local.open_loop else local.Gy)[rows]
+    if not len(selection.H):
+        return _Block([], Gy[:0], Gy[:0], [])
+    loops = [
+        Loop(
+            layer=layer,
+            cv=f"{'r' if layer == 'regulatory' else 'c'}{k + 1}",
+            formula=formula,
+            section=selection.sections[k] if selection.sections else None,
+            held=layer == "regulatory" and k in held,
+        )
+        for k, formula in enumerate(selection.formulas)
+    ]
+    leading = np.abs(influence(local, selection.H, rows)).argmax(axis=1)
+    owners = [local.variable(selection.measurements[k]).owner for k in leading]
+    return _Block(loops, _product(selection.H, Gy), _product(_plain(selection, rows), Gy), owners)
+
+
+def _constraints(local: LocalModel) -> _Block:
+    if local.open_loop is None:
+        return _Block([], local.Gy[:0], local.Gy[:0], [])
+    loops = [
+        Loop(
+            layer="active constraint",
+            cv=held.name,
+            formula=held.name if held.bound is None else f"{held.name} = {cell(held.bound)}",
+            held=held.input is not None,
+        )
+        for held in local.active_constraints
+    ]
+    Ga = local.open_loop.Ga
+    return _Block(loops, Ga, Ga, [held.owner for held in local.active_constraints])
+
+
+def _distances(local: LocalModel, cvs: list[str | None], inputs: list[str | None]) -> Array:
+    distance = np.full((len(cvs), len(inputs)), np.inf)
+    if local.graph is not None:
+        graph = local.graph.to_networkx().to_undirected()
+        for column, unit in enumerate(inputs):
+            reached = hops(graph, [unit] if unit else [])
+            distance[:, column] = [reached.get(owner or "", np.inf) for owner in cvs]
+    return distance
+
+
+def _paired(
+    block: _Block, inputs: Sequence[str], distance: Array
+) -> tuple[list[Loop], float | None, list[str]]:
+    """The loops with their inputs, the Niederlinski index, and warnings."""
+    if not block.loops:
+        return [], None, []
+    if block.gain.shape[0] != block.gain.shape[1] or unseen_direction(block.gain) is not None:
+        raise ModelError(
+            f"The inputs {listing(inputs)} cannot move {listing(p.formula for p in block.loops)} "
+            "independently, so no pairing exists. Choose other controlled variables."
+        )
+    order, plain_order = assign(block.gain, distance), assign(block.plain)
+    gains, plain = relative_gains(block.gain), relative_gains(block.plain)
+    unmixed = np.array_equal(block.gain, block.plain)
+    loops, warnings = [], []
+    for row, (loop, column) in enumerate(zip(block.loops, order, strict=True)):
+        own, steps = float(gains[row, column]), distance[row, column]
+        other = own if unmixed else float(plain[list(plain_order).index(column), column])
+        loops.append(
+            dataclasses.replace(
+                loop,
+                input=inputs[column],
+                relative_gain=own,
+                plain_relative_gain=other,
+                distance=int(steps) if np.isfinite(steps) else None,
+            )
+        )
+        if text := _doubt(own):
+            warnings.append(f"{loop.cv} on {inputs[column]} has {text}")
+        elif text := _doubt(other):
+            warnings.append(
+                f"{loop.cv} on {inputs[column]} looks well paired only because H decouples the "
+                f"measurements at steady state. Without that it has {text}"
+            )
+    index = niederlinski(block.gain, order)
+    if index is not None and index < 0:
+        warnings.append(
+            f"The Niederlinski index is negative ({cell(index)}): with integral action in every "
+            "loop, a stable plant becomes unstable. Choose other CVs, or multivariable control."
+        )
+    return loops, index, warnings
+
+
+def _doubt(gain: float) -> str:
+    if gain <= 0:
+        return (
+            f"a {'negative' if gain else 'zero'} relative gain ({cell(gain)}): its gain changes "
+            "sign or vanishes when other loops open. Choose other CVs, or multivariable control."
+        )
+    if gain > LARGE:
+        return (
+            f"a very large relative gain ({cell(gain)}): the loops fight each other, and are "
+            "sensitive to model error. Tune one loop much slower, or choose other CVs."
+        )
+    return ""
+
+
+def _inputs(local: LocalModel) -> Sequence[str]:
+    return local.open_loop.inputs if local.open_loop else local.inputs
+
+
+def pair(design: Selection | LocalModel, regulatory: Selection | None = None) -> Pairing:
+    """Suggest an input for each active constraint and each CV, using every input once.
+
+    Positive relative gains near one come first, then short distances in the unit graph. A pairing
+    with a negative Niederlinski index is passed over if another will do.
+
+    Parameters
+    ----------
+    design : a self-optimizing or a regulatory `Selection`; or a local model, to pair its active
+        constraints while the unconstrained inputs stay constant
+    regulatory : a regulatory layer below `design`. It then takes the inputs that the active
+        constraints leave, and the CVs of `design` drive its set points.
+    """
+    if not isinstance(design, Selection | LocalModel) or not isinstance(
+        regulatory, Selection | None
+    ):
+        raise InputError(
+            "pair takes a Selection or a LocalModel, and a regulatory Selection. From a ranking, "
+            "give ranking[0]."
+        )
+    local = design if isinstance(design, LocalModel) else design.local
+    inputs, constraints = _inputs(local), _constraints(local)
+    upper = None
+    if regulatory is not None:
+        below = regulatory.local
+        held = [[a.name for a in model.active_constraints] for model in (local, below)]
+        if _inputs(below) != inputs or held[0] != held[1]:
+            raise InputError(
+                "The two layers have different inputs or active constraints. Take both from the "
+                "same study, at its optimum."
+            )
+        lower = _cvs(regulatory, "regulatory")
+        upper = _cvs(design, "self-optimizing") if isinstance(design, Selection) else None
+    elif isinstance(design, Selection):
+        is_layer = design.held or isinstance(local, DriftModel)
+        lower = _cvs(design, "regulatory" if is_layer else "self-optimizing")
+    else:
+        free = np.eye(len(inputs))[[inputs.index(name) for name in local.inputs]]
+        spare = [Loop(layer="", cv=name, formula=name) for name in local.inputs]
+        lower = _Block(spare, free, free, [None] * local.nu)
+
+    block, owners = constraints + lower, [local.variable(name).owner for name in inputs]
+    loops, index, warnings = _paired(block, inputs, _distances(local, block.owners, owners))
+    loops = [loop for loop in loops if loop.layer]
+    notes = [
+        f"{loop.formula} is held constant, so {loop.input} takes over its task, such as a level."
+        for loop in loops
+        if loop.held and loop.layer == "regulatory" and loop.formula not in inputs
+    ]
+    if local.active_constraints and local.open_loop is None:
+        warnings.append(
+            "The local model has no open-loop gains, so its active constraints are not paired. "
+            "Linearise the flowsheet again."
+        )
+    cascade = None
+    if upper is not None and upper.loops:
+        moves = np.linalg.inv(block.gain)[:, len(constraints.loops) :]
+        upper = _Block(
+            upper.loops, _product(upper.gain, moves), _product(upper.plain, moves), upper.owners
+        )
+        setpoints = [f"{loop.cv} set point" for loop in lower.loops]
+        above, cascade, doubts = _paired(
+            upper, setpoints, _distances(local, upper.owners, lower.owners)
+        )
+        loops, warnings = loops + above, warnings + doubts
+    return Pairing(tuple(loops), index if loops else None, cascade, tuple(warnings), tuple(notes))

@@ -1,0 +1,309 @@
+"""State drift against frequency.
+
+At each frequency the active constraints and the CVs give as many equations as there are inputs,
+
+    E (Gu u + Gd Wd d + Wn n) + P u = 0,
+
+where a row of P is zero under perfect control, and is one over the gain at the input of a
+proportional loop. The drift is the expected ``‖W x‖²`` for d and n of unit variance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag, eigvals, matrix_balance, solve_triangular
+from scipy.optimize import minimize_scalar
+
+from idaes_soc._display import Result, Row, cell
+from idaes_soc._names import as_names, check_choice, listing
+from idaes_soc.errors import InputError, ModelError
+from idaes_soc.local.arrays import Array, frozen, numbers
+from idaes_soc.local.conditioning import equilibrate
+from idaes_soc.local.model import LocalModel
+from idaes_soc.local.results import Selection
+from idaes_soc.regulatory.drift import require_drift
+from idaes_soc.regulatory.pairing import held_rows, pair
+from idaes_soc.regulatory.partial import Gains, Scaled
+from idaes_soc.regulatory.state_space import ZERO_POLE, StateSpace
+
+POINTS_PER_DECADE = 20
+LIMIT_SUFFIX = " - limit"
+"""After an active constraint's name, it names the output that is its distance from the limit."""
+
+
+def _solve(square: Gains, right: Gains, what: str, frequency: float) -> Gains:
+    if len(square):
+        scaled = equilibrate(np.abs(square))[0] * np.exp(1j * np.angle(square))
+        if not np.linalg.cond(scaled) < 1e13:
+            raise ModelError(
+                f"The inputs cannot hold {what} at the frequency {frequency:g}: their gain is "
+                "singular there. Give other frequencies, or choose other variables."
+            )
+    return np.linalg.solve(square, right)
+
+
+class _Plant:
+    """The part of a state-space model that a drift model names. Other inputs stay constant."""
+
+    def __init__(self, local: LocalModel, dynamics: StateSpace) -> None:
+        if local.states is None:
+            raise InputError(
+                "This selection's local model has no states. Take it from select_regulatory, or "
+                "wrap your H with evaluate(drift_model(study), H, measurements)."
+            )
+        self.local, self.dynamics, self.weights = local, dynamics, local.states.weights[:, None]
+        self.inputs = local.open_loop.inputs if local.open_loop else local.inputs
+
+        def places(names: Iterable[str], known: Sequence[str], what: str) -> list[int]:
+            place = {name: k for k, name in enumerate(known)}
+            return [place[check_choice(name, place, f"{what} of the dynamics")] for name in names]
+
+        limits = [held.name + LIMIT_SUFFIX for held in local.active_constraints]
+        self.u = places(self.inputs, dynamics.inputs, "input")
+        self.d = places(local.disturbances, dynamics.disturbances, "disturbance")
+        self.a = places(limits, dynamics.outputs, "output")
+        self.y = places(local.measurements, dynamics.outputs, "output")
+        self.x = places(local.states.names, dynamics.outputs, "output")
+        self.free = [self.inputs.index(name) for name in local.inputs]
+
+    def gains(self, frequency: float) -> tuple[Gains, Gains]:
+        """Gains to every output, from the inputs and from the scaled disturbances."""
+        Gu, Gd = self.dynamics.gains(frequency)
+        return Gu[:, self.u], Gd[:, self.d] * self.local.Wd
+
+    def constrained(self, frequency: float) -> tuple[Gains, Gains]:
+        """Likewise from the unconstrained inputs, with the active constraints held."""
+        Gu, Gd = self.gains(frequency)
+        square = np.vstack([Gu[self.a], np.eye(len(self.u))[self.free]])
+        right = block_diag(-Gd[self.a], np.eye(len(self.free)))
+        moves = _solve(square, right, "the active constraints", frequency)
+        gains, nd = Gu @ moves, len(self.d)
+        gains[:, :nd] += Gd
+        gains[np.abs(gains) <= 1e-11 * (np.abs(Gu) @ np.abs(moves))] = 0
+        return gains[:, nd:], gains[:, :nd]
+
+
+def scaled_at(local: LocalModel, dynamics: StateSpace, frequency: float) -> Scaled:
+    """The drift problem at a frequency, where ``Juu = 2 GxᴴWᵀW Gx``."""
+    plant = _Plant(local, dynamics)
+    Gu, Gd = plant.constrained(frequency)
+    if not local.nu:
+        return Scaled(Gu[plant.y], Gd[plant.y], local.Wn)
+    require_drift(plant.weights * Gu[plant.x], local.inputs)
+    Q, R = np.linalg.qr(plant.weights * Gu[plant.x])
+    G = solve_triangular(R, Gu[plant.y].T, trans="T").T
+    F = Gd[plant.y] - G @ (Q.conj().T @ (plant.weights * Gd[plant.x]))
+    return Scaled(G / np.sqrt(2), F, local.Wn)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DriftResponse(Result):
+    """State drift against frequency.
+
+    Attributes
+    ----------
+    frequencies, time_unit : in radians per that unit
+    drift : the expected ``‖W x‖²``, from disturbances and noise
+    loss : the part of it that the best inputs would avoid
+    peak_frequency, peak_drift : where the drift is largest within the frequencies' range
+    gain, inputs : each loop's proportional gain and its input; None and none for perfect control
+    stable : whether the plant is stable under that gain; None for perfect control
+    warnings : what a reader must know
+    """
+
+    frequencies: Array = field(repr=False)
+    drift: Array = field(repr=False)
+    loss: Array = field(repr=False)
+    peak_frequency: float
+    peak_drift: float
+    gain: tuple[float, ...] | None
+    inputs: tuple[str, ...]
+    stable: bool | None
+    time_unit: str
+    warnings: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain data for JSON."""
+        return {
+            name: np.asarray(value).tolist() if isinstance(value, tuple | np.ndarray) else value
+            for name, value in vars(self).items()
+        }
+
+    def _title(self) -> str:
+        control = "perfect control"
+        if self.gain is not None:
+            loops = zip(self.gain, self.inputs, strict=True)
+            control = ", ".join(f"gain {cell(k)} on {name}" for k, name in loops) or "no loop"
+        return (
+            f"State drift with {control}: the peak is {cell(self.peak_drift)} at "
+            f"{cell(self.peak_frequency)} rad/{self.time_unit}"
+        )
+
+    def _rows(self) -> Sequence[Row]:
+        columns = zip(
+            self.frequencies.tolist(), self.drift.tolist(), self.loss.tolist(), strict=True
+        )
+        return [{"frequency": w, "drift": drift, "loss": loss} for w, drift, loss in columns]
+
+    def _remarks(self) -> Sequence[str]:
+        return [f"Warning: {text}" for text in self.warnings]
+
+
+class _ClosedLoop:
+    """The equations ``E y + P u = 0`` of a selection."""
+
+    def __init__(self, selection: Selection, dynamics: StateSpace) -> None:
+        self.plant = plant = _Plant(selection.local, dynamics)
+        rows, active = selection.local.rows(selection.measurements), len(plant.a)
+        self.measured = [plant.y[row] for row in rows]
+        self.E = np.zeros((len(plant.u), len(dynamics.outputs)))
+        self.E[range(active), plant.a] = 1
+        self.E[active:, self.measured] = selection.H
+        self.P = np.zeros((len(plant.u), len(plant.u)))
+        self.noise = selection.local.Wn[rows]
+        held = held_rows(selection)
+        self.loops = [active + k for k in range(len(selection.H)) if k not in held]
+
+    def make_proportional(self, gains: Array, inputs: Sequence[str]) -> None:
+        """Drive each loop by its input, with the sign that it has when the other loops are open."""
+        plant, steady = self.plant, self.E.copy()
+        for row, name in zip(self.loops, inputs, strict=True):
+            self.P[row, plant.inputs.index(check_choice(name, plant.inputs, "input"))] = 1
+        poles = np.abs(plant.dynamics.poles)
+        slow = 0.0 if poles.all() else 1e-3 * poles[poles > 0].min(initial=1.0)
+        Gu = plant.gains(slow)[0]
+        self.E[self.loops] = 0
+        what = f"the other variables while {listing(inputs)} drives the loops"
+        opened = steady @ Gu @ _solve(self.E @ Gu + self.P, np.eye(len(self.P)), what, slow)
+        own = opened.diagonal()[self.loops]
+        # An integrator's gain lags by a quarter turn.
+        self.E[self.loops] = (gains * np.sign(own.real - own.imag))[:, None] * steady[self.loops]
+
+    def poles(self) -> Gains:
+        """The finite poles of the plant under these equations."""
+        model, u = self.plant.dynamics, self.plant.u
+        feedback, direct = self.E @ model.C, self.E @ model.D[:, u] + self.P
+        system = matrix_balance(np.block([[model.A, model.B[:, u]], [feedback, direct]]), False)[0]
+        if np.linalg.matrix_rank(equilibrate(direct)[0]) == len(u):
+            poles = np.linalg.eigvals(model.A - model.B[:, u] @ np.linalg.solve(direct, feedback))
+        else:
+            # Holding a lagging variable gives infinite poles, which rounding makes finite.
+            poles = eigvals(system, np.diag([1.0] * len(model.A) + [0.0] * len(u)))
+            poles = poles[np.abs(poles) < 1e3 * np.abs(np.linalg.eigvals(system)).max()]
+        return np.where(np.abs(poles) > ZERO_POLE * np.abs(poles).max(initial=0.0), poles, 0)
+
+    def drift(self, frequency: float) -> float:
+        plant = self.plant
+        Gu, Gd = plant.gains(frequency)
+        errors = np.hstack([self.E @ Gd, self.E[:, self.measured] * self.noise])
+        x = -Gu[plant.x] @ _solve(self.E @ Gu + self.P, errors, "these CVs", frequency)
+        x[:, : Gd.shape[1]] += Gd[plant.x]
+        return float(np.linalg.norm(plant.weights * x) ** 2)
+
+    def least_drift(self, frequency: float) -> float:
+        Gx, Gxd = (self.plant.weights * G[self.plant.x] for G in self.plant.constrained(frequency))
+        Q = np.linalg.qr(Gx)[0]
+        return float(np.linalg.norm(Gxd - Q @ (Q.conj().T @ Gxd)) ** 2)
+
+
+def _default_grid(poles: Gains) -> Array:
+    """Two decades to each side of the slowest mode, and on past every resonance."""
+    poles = poles[poles != 0]
+    slowest = np.abs(poles).min() if poles.size else 1.0
+    resonances = poles.imag[poles.imag > 2 * np.abs(poles.real)]
+    low = np.floor(np.log10(slowest)) - 2
+    high = np.ceil(np.log10(max(100 * slowest, 3 * resonances.max(initial=0.0))))
+    grid = np.logspace(low, high, int(POINTS_PER_DECADE * (high - low)) + 1)
+    return np.unique(np.r_[grid, resonances * (1 + 1e-6)])
+
+
+def _checked_grid(frequencies: ArrayLike) -> Array:
+    grid = np.unique(numbers(frequencies, "frequencies"))
+    if not grid.size or grid[0] < 0:
+        raise InputError("frequencies must hold at least one number, and none below zero.")
+    return grid
+
+
+def _peak(loop: _ClosedLoop, grid: Array, drift: Array) -> tuple[float, float]:
+    """The largest drift, refined between the neighbours of each local maximum on the grid."""
+    padded = np.r_[-np.inf, drift, -np.inf]
+    peaks = [(float(drift.max()), float(grid[drift.argmax()]))]
+    maxima = np.flatnonzero((drift > padded[:-2]) & (drift >= padded[2:]))
+    for k in maxima[np.argsort(-drift[maxima])][:5] if len(grid) > 1 else ():
+        ends = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
+        options = {"xatol": 1e-6 * ends[1]}
+        found = minimize_scalar(lambda w: -loop.drift(w), bounds=ends, options=options)
+        peaks.append((-float(found.fun), float(found.x)))
+    return max(peaks)
+
+
+def respond(
+    selection: Selection,
+    dynamics: StateSpace,
+    gain: ArrayLike | None,
+    inputs: Iterable[str] | None,
+    frequencies: ArrayLike | None,
+) -> DriftResponse:
+    """`drift_response` for a state-space model."""
+    loop, poles = _ClosedLoop(selection, dynamics), dynamics.poles
+    count, gains, stable, warnings = len(loop.loops), None, None, list(dynamics.warnings)
+    driving = as_names(inputs, "inputs")
+    if gain is not None:
+        given = numbers(gain, "gain").ravel()
+        if given.size not in (1, count) or (given < 0).any():
+            raise InputError(
+                f"gain must be one number of zero or more, or one for each of the {count} loops. "
+                "The sign that gives negative feedback is found from the model."
+            )
+        if inputs is None:
+            paired = pair(selection).loops
+            driving = as_names([paired[row].input for row in loop.loops], "inputs")
+        if not len(driving) == len(set(driving)) == count:
+            raise InputError(f"inputs must name a different input for each of the {count} loops.")
+        gains = np.broadcast_to(given, count)
+        loop.make_proportional(gains, driving)
+        closed = loop.poles()
+        poles = np.r_[poles, closed]
+        if not (stable := bool((closed.real < 0).all())):
+            warnings.append(
+                "The plant is not stable under this control, so it never settles to this drift. "
+                "Change the gain or the pairing."
+            )
+    elif inputs is not None:
+        raise InputError(
+            "Under perfect control the pairing has no effect. Give a gain, or no inputs."
+        )
+    grid = _default_grid(poles) if frequencies is None else _checked_grid(frequencies)
+    values: list[tuple[float, float]] = []
+    for w in grid.tolist():
+        try:
+            values.append((loop.drift(w), loop.least_drift(w)))
+        except ModelError:
+            if frequencies is not None or not values:
+                raise
+            warnings.append(f"From the frequency {cell(w)} on, the inputs cannot hold these CVs.")
+            break
+    grid, (drift, least) = grid[: len(values)], np.array(values).T
+    peak, where = _peak(loop, grid, drift)
+    if len(grid) > 1 and where >= grid[-2] and drift[-1] > 1.01 * drift[-2]:
+        warnings.append(
+            "The drift still rises at the highest frequency, where control acts on noise with ever "
+            "larger inputs. Read it only up to the bandwidth that the loops can have."
+        )
+    return DriftResponse(
+        frequencies=frozen(grid),
+        drift=frozen(drift),
+        loss=frozen(np.maximum(drift - least, 0.0)),
+        peak_frequency=where,
+        peak_drift=peak,
+        gain=None if gains is None else tuple(gains.tolist()),
+        inputs=tuple(driving),
+        stable=stable,
+        time_unit=dynamics.time_unit,
+        warnings=tuple(warnings),
+    )
