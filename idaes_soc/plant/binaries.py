@@ -36,8 +36,8 @@ def cube_root(x: Any) -> Any:
 def _function_or_cube_root(*args: Any, **kwargs: Any) -> Any:
     if kwargs.get("function") != "cbrt" or kwargs.get("library") is not None:
         return ExternalFunction(*args, **kwargs)
-    unit = (kwargs.get("arg_units") or [None])[0] or units.dimensionless
-    return functools.partial(_cube_root_in, unit)
+    (unit,) = kwargs.get("arg_units") or [None]
+    return functools.partial(_cube_root_in, units.dimensionless if unit is None else unit)
 
 
 def _cube_root_in(unit: Any, x: Any) -> Any:

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import InequalityExpression, RangedExpression
 from pyomo.network import Arc
 
 from idaes_soc._names import listing
 from idaes_soc.errors import ModelError
 from idaes_soc.local.records import Side
+from idaes_soc.plant.candidates import leaves
 from idaes_soc.plant.nl_text import Term, Writer, product, total
 from idaes_soc.plant.nlp import Bound, Indices, Nlp, Source
 from idaes_soc.plant.origins import Origins
@@ -134,17 +136,41 @@ class Export:
         place = None
         for side, end, source in zip(_SIDES, ends, sources, strict=True):
             term = math.inf if end is None else self._writer.term(end)
-            if isinstance(term, str):
-                row, level = self._row(quantity.name, quantity.expression, end), 0.0
-                bound = float(pyo.value(end))
-            elif math.isfinite(term):
-                place = self._place(quantity) if place is None else place
-                row, level, bound = place, term, term
-            else:
+            if not isinstance(term, str) and not math.isfinite(term):
                 continue
+            place = self._place(quantity) if place is None else place
             held = self._input_names.get(id(quantity.expression))
-            about = (quantity.unit, quantity.kind, quantity.owner, held)
-            self._limits.append(Bound(quantity.name, row, side, level, bound, source, *about))
+            about = (source, quantity.unit, quantity.kind, quantity.owner, held)
+            if not isinstance(term, str):
+                limit = Bound(quantity.name, place, side, term, term, *about)
+            else:
+                row = self._row(quantity.name, quantity.expression, end)
+                limit = Bound(quantity.name, row, side, 0.0, 0.0, *about)
+                if self._is_given(end):
+                    limit = limit._replace(bound=float(pyo.value(end)), quantity_row=place)
+            self._limits.append(limit)
+
+    def _is_given(self, end: Any) -> bool:
+        """Whether only parameters and disturbances decide `end`."""
+        if not hasattr(end, "is_fixed"):
+            return True
+        disturbed = {id(quantity.expression) for quantity in self.problem.disturbances}
+        return all(
+            id(leaf) in disturbed or (leaf.is_fixed() and id(leaf) not in self._input_names)
+            for leaf in leaves(end)
+        )
+
+    def _split(self, relation: Any) -> tuple[Any, Any, Any] | None:
+        """Lower end, quantity and upper end of an inequality whose ends may be fixed variables."""
+        if isinstance(relation, RangedExpression):
+            return tuple(relation.args)
+        if isinstance(relation, InequalityExpression):
+            left, right = relation.args
+            if self._is_given(right):
+                return None, left, right
+            if self._is_given(left):
+                return left, right, None
+        return None
 
     def _read_constraints(self) -> None:
         problem, resolver = self.problem, self.problem.resolver
@@ -154,7 +180,7 @@ class Export:
             name = limit.name if limit.labelled else next(twins, limit.name)
             self._add_limit(dataclasses.replace(limit, name=name), limit.given, ("study", "study"))
         for constraint in resolver.model.component_data_objects(pyo.Constraint, active=True):
-            lower, body, upper = constraint.to_bounded_expression()
+            lower, body, upper = self._split(constraint.expr) or constraint.to_bounded_expression()
             ranged = lower is not None and upper is not None
             if ranged and (lower is upper or self._writer.term(lower) == self._writer.term(upper)):
                 row = self._row(self._path(constraint), body, upper)
@@ -199,6 +225,12 @@ class Export:
         def rows(found: Sequence[int]) -> Indices:
             return np.array([k if k >= 0 else n + ~k for k in found], dtype=np.intp)
 
+        def placed(limit: Bound) -> Bound:
+            if limit.row >= 0:
+                return limit
+            own = None if limit.quantity_row is None else int(rows([limit.quantity_row])[0])
+            return limit._replace(row=n + ~limit.row, quantity_row=own)
+
         self.nlp = Nlp(
             text=text,
             libraries=tuple(self._writer.libraries),
@@ -208,7 +240,7 @@ class Export:
             inputs=np.arange(len(problem.inputs)),
             disturbances=np.arange(len(problem.inputs), len(varied)),
             idle=rows([]),
-            limits=tuple(b if b.row >= 0 else b._replace(row=n + ~b.row) for b in self._limits),
+            limits=tuple(map(placed, self._limits)),
             outputs={group: rows(found) for group, found in places.items()},
             sign=-1.0 if problem.maximize else 1.0,
         )

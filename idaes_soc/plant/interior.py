@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +36,7 @@ class _Callbacks:
 
     def __init__(self, nlp: Nlp, combination: sparse.csr_array, cost_weight: float) -> None:
         self.nlp, self.combination, self.cost_weight = nlp, combination, cost_weight
+        self.interrupted = False
         # Each Jacobian entry of a row adds to the same column of every constraint that uses it.
         rows, columns = nlp._jacobian_pattern
         uses = combination.tocsc()[:, rows].tocoo()
@@ -42,6 +46,24 @@ class _Callbacks:
         self.gather = sparse.csr_array(
             (uses.data, (place_of, uses.col)), shape=(len(places), len(rows))
         )
+
+    @contextlib.contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """pounce swallows what a callback raises, so hold Ctrl-C back until it has stopped."""
+        handler = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread() or not callable(handler):
+            yield
+            return
+        signal.signal(signal.SIGINT, lambda *_: setattr(self, "interrupted", True))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            if self.interrupted:
+                handler(signal.SIGINT, None)
+
+    def intermediate(self, *_progress: Any, **_named: Any) -> bool:
+        return not self.interrupted
 
     def objective(self, x: Array) -> float:
         return self.cost_weight * self.nlp.cost(x) if self.cost_weight else 0.0
@@ -107,7 +129,8 @@ def solve(
     try:
         for key, value in settings.items():
             problem.add_option(key, value)
-        x, info = problem.solve(x0=start)
+        with callbacks.interruptible():
+            x, info = problem.solve(x0=start)
     except (ValueError, TypeError, RuntimeError) as error:
         raise SolveError(f"pounce did not run: {error}. Check solver_options.") from error
     return Solution(np.asarray(x), info["status"] in (0, 1), str(info["status_msg"]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -48,6 +49,30 @@ class Linearization:
 def _record(quantity: Quantity, value: float) -> Variable:
     about = {name: getattr(quantity, name) for name in ("unit", "kind", "owner", "path")}
     return Variable(value=float(value), **about)
+
+
+def _records(quantities: list[Quantity], values: Array) -> dict[str, Variable]:
+    records: dict[str, Variable] = {}
+    for quantity, value in zip(quantities, values, strict=True):
+        other = records.get(quantity.name)
+        if other and not math.isclose(other.value or 0.0, value, rel_tol=1e-6, abs_tol=1e-9):
+            raise InputError(
+                f"The label {quantity.name} stands for both {other.path} and {quantity.path}, "
+                "which differ. Rename one."
+            )
+        records[quantity.name] = _record(quantity, value)
+    return records
+
+
+def _unused(nlp: Nlp, in_cost: list[int]) -> list[str]:
+    """A warning for disturbances that the model does not hold."""
+    rows, columns = nlp._jacobian_pattern
+    unused = np.setdiff1d(nlp.disturbances, np.r_[columns[rows >= nlp.n], in_cost])
+    return [
+        f"The disturbance {nlp.names[k]} appears nowhere in the model, so it has no effect. "
+        "Check that the model uses the component itself, not its value."
+        for k in unused
+    ]
 
 
 def _with_owners(export: Export, quantities: list[Quantity], rows: Indices) -> list[Quantity]:
@@ -151,20 +176,20 @@ def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Lineari
     noise = dict(zip(rows.tolist(), Wn, strict=True)) | dict(zip(names, Wn, strict=True))
 
     def error(limit: Bound) -> float | None:
+        # A limit between two variable sides has the bound zero, and the size of one side.
+        terms = abs(tangent.jacobian[[limit.row]]) @ np.abs(optimum.x)
+        reading = limit.bound or float(terms[0]) / 2
         if limit.name in errors:
-            return absolute(errors[limit.name], limit.bound)
-        measured = noise.get(limit.row, noise.get(limit.name))
+            return absolute(errors[limit.name], reading)
+        measured = noise.get(limit.row, noise.get(limit.quantity_row, noise.get(limit.name)))
         if measured is not None:
             return float(measured)
-        return default_noise(limit.kind, limit.unit, limit.bound, study.noise) or None
+        level = default_noise(limit.kind, limit.unit, reading, study.noise)
+        return level if level > 1e-12 else None
 
     held = active_constraints(tangent, optimum, Wd, error)
     free = [inputs[k].name for k in optimum.free]
-    described = zip(
-        (*measurements, *disturbances, *inputs),
-        values[np.r_[rows, nlp.disturbances, nlp.inputs]],
-        strict=True,
-    )
+    described = values[np.r_[rows, nlp.disturbances, nlp.inputs]]
     local = LocalModel(
         Gy=gains[:, :nu],
         Gyd=gains[:, nu:],
@@ -178,7 +203,7 @@ def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Lineari
         description=study.description,
         cost=nlp.sign * optimum.cost + 0.0,
         maximize=problem.maximize,
-        variables={quantity.name: _record(quantity, value) for quantity, value in described},
+        variables=_records([*measurements, *disturbances, *inputs], described),
         active_constraints=held,
         limits=inactive_limits(tangent, optimum, Wd),
         graph=graph,
@@ -189,6 +214,10 @@ def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Lineari
             tangent.gains(nlp.limit_arrays[0][optimum.active])[:, : len(inputs)],
             tangent.gains(rows)[:, : len(inputs)],
         ),
-        warnings=[*limit_warnings(tangent, optimum, held), *_flatness(optimum, Wd, free)],
+        warnings=[
+            *limit_warnings(tangent, optimum, held),
+            *_flatness(optimum, Wd, free),
+            *_unused(nlp, export.in_cost),
+        ],
     )
     return Linearization(local, nlp, optimum)

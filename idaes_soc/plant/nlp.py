@@ -35,6 +35,7 @@ class Bound(NamedTuple):
     bound : the limit as the user knows it. It differs from `level` only where it moves with a
         disturbance; the row is then ``quantity - limit`` and `level` is zero.
     input : the input that it bounds directly
+    quantity_row : the row of the quantity itself, where the limit moves with a disturbance
     """
 
     name: str
@@ -47,6 +48,7 @@ class Bound(NamedTuple):
     kind: str = "other"
     owner: str | None = None
     input: str | None = None
+    quantity_row: int | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

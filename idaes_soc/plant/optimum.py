@@ -164,24 +164,36 @@ def _misfits(nlp: Nlp, x: Array) -> tuple[Array, Array]:
     return np.nan_to_num(residuals, nan=np.inf), np.nan_to_num(excesses, nan=np.inf)
 
 
-def _already_optimal(nlp: Nlp, x: Array) -> Optimum | None:
-    if np.concatenate(_misfits(nlp, x)).max(initial=0.0) < 1e-3:
-        with contextlib.suppress(SocError):
-            optimum = _describe(converge(nlp, x, 1e-3))
-            return None if optimum.defect else optimum
-    return None
+def _stationary_here(nlp: Nlp, x: Array) -> Optimum | None:
+    try:
+        return _describe(converge(nlp, x, 1e-3))
+    except SocError:
+        return None
 
 
-def _failure(nlp: Nlp, solution: Solution) -> SolveError:
+def _check_ranges(nlp: Nlp, x: Array) -> None:
+    lower, upper = nlp.ranges(x)
+    if len(rows := np.flatnonzero(lower > upper)):
+        texts = (f"{b.name} ({b.side} {b.bound:g})" for b in nlp.limits if b.row == rows[0])
+        raise SolveError(f"The limits {listing(texts)} are infeasible together. Widen one.")
+
+
+def _failure(nlp: Nlp, start: Array, failures: list[Solution]) -> SolveError:
+    """The error for the attempt that came nearest to being feasible."""
+    solution = min(failures, key=lambda failure: np.concatenate(_misfits(nlp, failure.x)).sum())
     names = [nlp.names[k] for k in nlp.equalities] + [limit.name for limit in nlp.limits]
     misfits = np.concatenate(_misfits(nlp, solution.x))
     worst = [names[k] for k in np.argsort(-misfits, kind="stable") if misfits[k] > 1e-5]
-    detail = f" Furthest from being met: {listing(dict.fromkeys(worst), most=5)}." * bool(worst)
-    if runaway := [nlp.names[k] for k in nlp.inputs if abs(solution.x[k]) > 1e12]:
-        detail = f" The cost is unbounded: {listing(runaway)} ran away and needs a limit."
+    growth = (np.abs(solution.x) / (np.abs(start) + 1))[nlp.inputs]
+    detail = ""
+    if worst:
+        detail = f" Furthest from being met: {listing(dict.fromkeys(worst), most=5)}."
+    elif growth.max() > 1e3 or "iverging" in solution.message:
+        runaway = nlp.inputs[growth >= 0.1 * growth.max()]
+        detail = f" The cost looks unbounded: {listing(nlp.names[k] for k in runaway)} ran away."
     return SolveError(
         f"The optimisation did not converge: the solver failed with '{solution.message}'.{detail} "
-        "Initialise the model, and check that its limits are feasible and its cost is bounded."
+        "Initialise the model, and check that its limits are not infeasible and its cost is bounded."
     )
 
 
@@ -211,11 +223,14 @@ def optimize(
     if isinstance(start, Optimum):
         first = start.predict((x - start.x)[nlp.disturbances])
         first = np.clip(first, *(end[: nlp.n] for end in nlp.ranges(x)))
-    if optimum := _already_optimal(nlp, first):
-        return optimum
+    _check_ranges(nlp, x)
+    feasible = np.concatenate(_misfits(nlp, first)).max(initial=0.0) < 1e-3
+    doubtful = _stationary_here(nlp, first) if feasible else None
+    if doubtful and not doubtful.defect:
+        return doubtful
 
     problems: list[SocError] = []
-    failures, doubtful, guess = [], None, None if start is None else first
+    failures, guess = [], None if start is None else first
     for solution in solver() if solver else pounce_attempts(nlp, x, options, guess):
         _log.debug("Solver: %s", solution.message)
         if not solution.converged:
@@ -231,17 +246,17 @@ def optimize(
         else:
             if not optimum.defect:
                 return optimum
-            if doubtful:  # Two settings agree that the fault is the model's.
+            if doubtful:  # Two tries agree that the fault is the model's.
                 break
             doubtful = optimum
-    if doubtful:
+    if doubtful := doubtful or _stationary_here(nlp, x):
         return doubtful
     if problems:
         raise problems[0]
     # A fault of the model itself explains more than a solver's status does.
     if _misfits(nlp, x)[0].max(initial=0.0) < 1e-6:
         Tangent(nlp, x)
-    raise _failure(nlp, min(failures, key=lambda s: np.concatenate(_misfits(nlp, s.x)).sum()))
+    raise _failure(nlp, x, failures)
 
 
 def pounce_attempts(

@@ -134,7 +134,7 @@ class Resolver:
         for scalar in scalars:
             if not (isinstance(scalar, NumericValue) and scalar.is_numeric_type()):
                 raise InputError(
-                    f"The {what} {getattr(item, 'name', item)!r} is no variable, mutable Param or "
+                    f"The {what} {_own_name(item)!r} is no variable, mutable Param or "
                     "expression. Give one of those or its name; an indexed Param needs "
                     "mutable=True."
                 )
@@ -226,10 +226,14 @@ def _indices(scalar: Any) -> tuple[Any, ...]:
     return _indices(scalar.parent_block()) + _parts(scalar.index())
 
 
+def _own_name(scalar: Any) -> str:
+    return str(scalar.name if isinstance(scalar, ComponentBase) else scalar)
+
+
 def _names(label: str, item: Any, scalars: list[Any]) -> list[str]:
     if len(scalars) == 1 and "{}" not in label:
         typed = item if isinstance(item, str) and "*" not in item else None
-        return [label or typed or str(getattr(scalars[0], "name", scalars[0]))]
+        return [label or typed or _own_name(scalars[0])]
     if not label:
         return [scalar.name for scalar in scalars]
     # Only indices that differ tell the members apart, which leaves out a steady model's time.
