@@ -193,7 +193,7 @@ def _failure(nlp: Nlp, start: Array, failures: list[Solution]) -> SolveError:
         detail = f" The cost looks unbounded: {listing(nlp.names[k] for k in runaway)} ran away."
     return SolveError(
         f"The optimisation did not converge: the solver failed with '{solution.message}'.{detail} "
-        "Initialise the model, and check that its limits are not infeasible and its cost is bounded."
+        "Initialise the model, and look for infeasible limits or an unbounded cost."
     )
 
 

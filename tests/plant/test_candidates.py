@@ -109,6 +109,7 @@ def test_a_binding_validity_range_is_told_from_a_plant_limit():
     m.fs.water = SaponificationParameterBlock()
     heater = m.fs.heater = Heater(property_package=m.fs.water)
     heater.inlet.fix()
+    heater.inlet.conc_mol_comp[0, "H2O"].fix(55388)
     heater.inlet.temperature.fix(300)
     hot = heater.outlet.temperature[0]
     given = soc.Study(m, hot, [heater.heat_duty], [(heater.inlet.flow_vol, "1%")], maximize=True)

@@ -3,6 +3,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pounce
@@ -19,7 +20,7 @@ from idaes_soc.plant.linearize import linearize
 from idaes_soc.plant.paths import Paths
 from idaes_soc.plant.problem import resolved
 from idaes_soc.plant.tangent import Tangent
-from tests.plant.models import bowl, heater_and_flash, study
+from tests.plant.models import bowl, flash_study, heater_and_flash, study
 
 pytestmark = pytest.mark.component
 
@@ -93,13 +94,27 @@ def test_paths_are_pyomos_names():
 
 
 def test_tangent_agrees_with_dense_algebra():
-    from tests.plant.models import flash_study
-
     found = linearize(flash_study(heater_and_flash()))
     nlp, x = found.nlp, found.optimum.x
     J = nlp.jacobian(x).toarray()[nlp.equalities]
     dense = -np.linalg.solve(J[:, nlp.states], J[:, np.r_[nlp.inputs, nlp.disturbances]])
     assert_allclose(Tangent(nlp, x).S[nlp.states], dense, rtol=1e-6, atol=1e-9)
+
+
+def test_no_dense_matrix_of_the_models_size_is_formed():
+    m, size = bowl(), 3000
+    m.x = pyo.Var(range(size), initialize=1, bounds=(-9, 9))
+    m.chain = pyo.Constraint(
+        range(size), rule=lambda m, k: m.x[k] ** 3 + m.x[k] == m.u1 + (m.x[k - 1] if k else 1)
+    )
+    given = study(m, cost=m.J + m.x[size - 1] ** 2)
+    tracemalloc.start()
+    try:
+        given.linearize()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * size**2 / 4
 
 
 def test_equations_alone_with_a_combination_held():

@@ -81,6 +81,7 @@ def test_underwood_exchanger_initialises_and_linearises():
     )
     for port, flow, temperature in ((unit.hot_side_inlet, 1, 320), (unit.cold_side_inlet, 2, 300)):
         port.fix()
+        port.conc_mol_comp[0, "H2O"].fix(55388)
         port.flow_vol.fix(flow * 1e-3)
         port.temperature.fix(temperature)
     unit.area.fix(10)
