@@ -125,6 +125,7 @@ class RegulatorySettings(Schema):
     n: Several | None = None
     acceptable_drift: Amount | None = None
     frequency: Amount | None = None
+    levels: dict[str, tuple[str, float]] | None = None
     method: str | None = None
     time_limit: Positive = 60.0
 

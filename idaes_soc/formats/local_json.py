@@ -39,6 +39,7 @@ _RECORDS: dict[str, Any] = {
     "limits": list[Limit],
     "graph": UnitGraph,
     "sections": dict[str, list[str]],
+    "holdable": list[str],
     "warnings": list[str],
 }
 _GAINS = {"primary": Outputs, "states": Outputs, "open_loop": OpenLoop}

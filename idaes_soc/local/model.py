@@ -31,7 +31,7 @@ FIELDS = (
     "description", "inputs", "disturbances", "measurements",
     "Gy", "Gyd", "Juu", "Jud", "F", "Wd", "Wn",
     "cost", "maximize", "variables", "active_constraints", "limits",
-    "graph", "sections", "primary", "states", "open_loop", "warnings",
+    "graph", "sections", "primary", "states", "holdable", "open_loop", "warnings",
 )  # fmt: skip
 """The arguments of `LocalModel`, which are also the keys of its file."""
 
@@ -61,6 +61,7 @@ class LocalModel(Result):
     sections : section name to patterns of units, measurements and inputs; by default sections
         are found from the graph
     primary, states : `Outputs` for indirect control and for state drift
+    holdable : the measurements that are physical inputs, which a regulatory layer may hold
     open_loop : `OpenLoop` gains, for pairing the active constraints
     warnings : what a reader of the results must know
 
@@ -90,6 +91,7 @@ class LocalModel(Result):
     sections: Mapping[str, Names]
     primary: Outputs | None
     states: Outputs | None
+    holdable: Names
     open_loop: OpenLoop | None
     warnings: tuple[str, ...]
     _F_given: bool
@@ -117,6 +119,7 @@ class LocalModel(Result):
         sections: Mapping[str, Iterable[str]] | None = None,
         primary: Outputs | None = None,
         states: Outputs | None = None,
+        holdable: Iterable[str] = (),
         open_loop: OpenLoop | None = None,
         warnings: Iterable[str] = (),
     ) -> None:
@@ -171,6 +174,7 @@ class LocalModel(Result):
             ),
             primary=primary,
             states=states,
+            holdable=resolve(holdable, y, "holdable measurement"),
             open_loop=open_loop,
             warnings=tuple(warnings),
             _F_given=F is not None,

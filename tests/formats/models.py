@@ -33,6 +33,7 @@ RICH = SMALL.replace(
     sections={"top": ["T*", "L"], "bottom": ["b", "V"]},
     primary=soc.Outputs(["xD"], [[1, 2]], [[3, 4]], 100),
     states=soc.Outputs(["x1", "x2"], np.eye(2), np.ones((2, 2)), [1, 2]),
+    holdable=["F3"],
     open_loop=soc.OpenLoop(["L", "V", "P"], [[1, 2, 3]], np.ones((3, 3))),
     warnings=["X2 is weakly active."],
 )
