@@ -65,7 +65,9 @@ class AngleBounds:
         self.nested = not own.any(axis=1).all()
         """Whether one CV may use all that the other may. Then φ has no effect."""
         self.overlapping = self.shared[: problem.n].any() and not self.nested
-        self.free_path = self.overlapping and not (self.exact & own[0, : problem.n]).any()
+        exact = self.exact & problem.mask.any(axis=0)
+        of_first = problem.gains[exact] * own[0, : problem.n][exact, None]
+        self.forced = np.linalg.lstsq(problem.gains[exact], of_first, rcond=1e-13)[0].T
 
         # A slight ridge keeps ξ finite where a CV's sensors see only one input direction.
         ridge = np.eye(2, nd + 2) * 1e-5 / np.sqrt(loss)
@@ -75,10 +77,10 @@ class AngleBounds:
         size = self.basis.shape[2]
         self.ridge = sum((ridge @ part).T @ (ridge @ part) for part in self.basis)
         self.ridge += 1e-14 * np.eye(size)
-        first, second = self.features
+        (first, second), flat = self.features, (len(self.rows), size**2)
         cross = first[:, :, None] * second[:, None]
-        self.own = np.einsum("kja,kjb->jab", self.features, self.features).reshape(-1, size**2)
-        self.cross = (cross + cross.transpose(0, 2, 1)).reshape(-1, size**2)
+        self.own = np.einsum("kja,kjb->jab", self.features, self.features).reshape(flat)
+        self.cross = (cross + cross.transpose(0, 2, 1)).reshape(flat)
 
     def _basis(self, k: int, ridge: Array) -> Array:
         """Coordinates for ξ_k that meet the noise-free sensors and make the Hessian near to I."""
@@ -151,14 +153,19 @@ class AngleBounds:
         curve = np.where(self.shared, np.abs(product), squares)
         q = dual.q + slope * shift + curve * half**2
         pairs = [((level + across * shift - bend).min(axis=2), q)]
-        if self.free_path:
-            # Near φ = 0 shared sensors keep the loss finite, and the bound above is loose. Let ξ
-            # vary with φ so that only the q of the first CV's own sensors changes.
-            near = sin * dual.p[:, 0]
-            far = (cos * dual.p[:, 0] + dual.xi[:, 1] @ self.rows.T) * (self.mask[0] & ~self.shared)
-            curve = far**2 + np.abs(near * far) * half * 4 / 3
-            q = dual.q + 2 * near * far * shift + curve * half**2
-            pairs.append((np.stack([level.min(axis=1)] * 2), q))
+        if self.overlapping:
+            # Near φ = 0 shared sensors keep the loss finite, and the bound above is loose. Here
+            # ξ follows φ so that the multipliers of the inputs change only as far as noise-free
+            # sensors demand. Every p is then affine in the tangent of the change in φ.
+            turning = cos * dual.xi[:, 0] + dual.xi[:, 1]
+            forced, shift = turning @ self.forced, np.tan(shift)
+            moved, p = forced @ self.rows.T, sin[:, None] * dual.p
+            first = (p[:, 0] + shift * (turning @ self.rows.T - moved)) ** 2
+            second = (p[:, 1] + shift * cos * moved) ** 2
+            both = dual.q + shift * moved * (shift * moved - 2 * p[:, 0])
+            q = np.where(self.shared, both, first * self.mask[0] + second * self.mask[1])
+            across = np.sum(forced[:, None, :2] * _unit(ends + phi + np.pi / 2), axis=2)
+            pairs.append(((level + across * shift).min(axis=2), q))
         return pairs
 
     def H(self, dual: Dual, box: int, middle: Array, weights: Array) -> Array:

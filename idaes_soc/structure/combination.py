@@ -78,18 +78,19 @@ def structured_combination(
     if not local.nu:
         return build_selection(local, 1.0 * problem.mask, rows, method=method, optimal=True)
 
+    small, expand = problem.compressed()
     starts: list[Array] = []
-    if local.nu > 2 and match_count(problem.mask) <= 500:
+    if local.nu > 2 and match_count(small.mask) <= 500:
         with contextlib.suppress(SolveError):
-            starts.append(matched_H(local, problem))
+            starts.append(matched_H(local, small))
     share = deadline if method == "descent" else deadline.share(0.5)
-    H, bound = best_weights(problem, criterion, seed, share, tuple(starts))
+    H, bound = best_weights(small, criterion, seed, share, starts)
     history: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
     if method == "lmi":
         H, history, notes = solve_lmi(problem, seed, deadline)
-    elif method == "miqp":
-        H = matched_H(local, problem)
+    else:
+        H = (matched_H(local, small) if method == "miqp" else H) @ expand
     return structured_selection(
         local,
         pattern,
@@ -98,7 +99,7 @@ def structured_combination(
         bound=bound,
         criterion=criterion,
         method=method,
-        full_loss=None if pattern.mask.all() else full_bound(problem),
+        full_loss=None if pattern.mask.all() else full_bound(small),
         history=history,
         notes=notes,
     )

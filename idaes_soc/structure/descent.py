@@ -103,23 +103,34 @@ def polish(problem: Problem, H: Array, criterion: str = "average") -> Array:
     return _unit_rows(trial) if problem.loss(trial, criterion) < start else H
 
 
+def _swept(problem: Problem, H: Array, sweeps: int) -> tuple[Array, Array]:
+    """The batch after some sweeps and its losses, best first."""
+    H = sweep(problem, H, sweeps)
+    losses = problem.loss(H)
+    order = np.argsort(losses, kind="stable")
+    return H[order], losses[order]
+
+
 def descend(problem: Problem, starts: Array, deadline: Deadline, polished: int = 1) -> Array:
     """The best local minimum of the average loss that a batch of `starts` leads to.
 
-    All starts get a few sweeps, the better half some more, and the best `polished` that differ
-    are taken to convergence.
+    All starts get two sweeps. If several are to be `polished`, the better half get some more, the
+    best that differ are taken to convergence, and the winner is swept again while that helps.
     """
-    H, losses = starts, problem.loss(starts)
-    for sweeps, kept in ((2, len(starts)), (2 * (problem.nu - 1), (len(starts) + 1) // 2)):
-        best = np.argsort(losses, kind="stable")[:kept]
-        H, losses = H[best], losses[best]
-        swept = sweep(problem, H, min(sweeps, 8))
-        better = (after := problem.loss(swept)) <= losses
-        H[better], losses[better] = swept[better], after[better]
-    order = np.argsort(losses, kind="stable")
-    distinct = order[np.r_[True, losses[order][1:] > losses[order][:-1] * 1.001]]
-    minima: list[Array] = []
-    for k in distinct[:polished]:
-        if not (minima and deadline.passed):
-            minima.append(polish(problem, H[k]))
-    return minima[int(np.argmin(problem.loss(np.array(minima))))]
+    H, losses = _swept(problem, starts, 2)
+    if losses[0] == np.inf:
+        H = starts[np.argsort(problem.loss(starts), kind="stable")]
+    if polished == 1 or losses[0] == np.inf or deadline.passed:
+        return polish(problem, H[0])
+    minima = [polish(problem, H[0])]
+    H, losses = _swept(problem, H[: (len(H) + 1) // 2], 6)
+    distinct = H[np.r_[True, losses[1:] > losses[:-1] * 1.0001]]
+    minima += [polish(problem, start) for start in distinct[:polished] if not deadline.passed]
+    losses = problem.loss(np.array(minima))
+    best, loss = minima[int(losses.argmin())], losses.min()
+    for _ in range(10):
+        again = polish(problem, sweep(problem, best[None])[0])
+        if deadline.passed or not (after := problem.loss(again)) < loss * (1 - 1e-9):
+            break
+        best, loss = again, after
+    return best

@@ -2,40 +2,48 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.combination import estimator
 from idaes_soc.structure.bounds import chain_bound, full_bound, subspace_bound
-from idaes_soc.structure.certificate import TOLERANCE, certify
+from idaes_soc.structure.certificate import can_certify, certify
 from idaes_soc.structure.choices import Choices
 from idaes_soc.structure.descent import descend, polish, random_starts
 from idaes_soc.structure.leaders import Leaders
-from idaes_soc.structure.problem import Deadline, Problem
+from idaes_soc.structure.problem import TOLERANCE, Deadline, Problem
 
 _MOST_BOXES = 300_000
+_START_WORK = 200_000_000
 
 
 def best_weights(
-    problem: Problem, criterion: str, seed: int, deadline: Deadline, starts: tuple[Array, ...] = ()
+    problem: Problem, criterion: str, seed: int, deadline: Deadline, starts: Sequence[Array] = ()
 ) -> tuple[Array, float]:
     """H by descent from `starts` and from seeded random ones, and a lower bound on any loss."""
-    small, expand = problem.compressed()
-    if small.mask.all():
-        return estimator(small.G, small.F, small.noise) @ expand, full_bound(small, criterion)
-    # With two CVs the certificate finds whatever the starts miss.
-    count = 4 if small.nu == 2 else max(8, min(24 * small.nu, 2_000_000 // small.n**2))
-    H = descend(small, random_starts(small, seed, count), deadline, 1 if small.nu == 2 else 8)
-    H, bound = improved_and_bound(small, H, deadline)
-    found = [H @ expand, *(polish(problem, start) for start in starts)]
-    if criterion != "average":
-        others = [
-            H,
-            *(descend(small, start[None], deadline) for start in random_starts(small, seed, 8)),
-        ]
-        found += [polish(small, start, criterion) @ expand for start in others]
-        bound = worst_case_bound(small, bound)
-    return found[int(problem.loss(np.array(found), criterion).argmin())], bound
+    if problem.mask.all():
+        return estimator(problem.G, problem.F, problem.noise), full_bound(problem, criterion)
+    if problem.nu == 2:
+        # The certificate finds whatever these few starts miss.
+        H = descend(problem, random_starts(problem, seed, 4), deadline)
+    else:
+        count = max(4, min(24 * problem.nu, _START_WORK // (problem.nu * problem.n**3)))
+        found = [descend(problem, random_starts(problem, seed, count), deadline.share(0.7), 8)]
+        H = _best(problem, found + [polish(problem, start) for start in starts], "average")
+    H, bound = improved_and_bound(problem, H, deadline)
+    if criterion == "average":
+        return H, bound
+    found = [polish(problem, H, criterion)]
+    for start in random_starts(problem, seed, 8):
+        if not deadline.passed:
+            found.append(polish(problem, descend(problem, start[None], deadline), criterion))
+    return _best(problem, found, criterion), worst_case_bound(problem, bound)
+
+
+def _best(problem: Problem, found: list[Array], criterion: str) -> Array:
+    return found[int(problem.loss(np.array(found), criterion).argmin())]
 
 
 def worst_case_bound(problem: Problem, average: float) -> float:
@@ -50,14 +58,15 @@ def improved_and_bound(problem: Problem, H: Array, deadline: Deadline) -> tuple[
     def is_open() -> bool:
         return bound < loss * (1 - TOLERANCE) and problem.rounding < loss < np.inf
 
-    if is_open() and problem.nu == 2:
+    # The chain settles nested patterns. Two disjoint CVs are left to the certificate.
+    if is_open() and (problem.nu > 2 or problem.mask.all(axis=0).any()):
+        bound = max(bound, chain_bound(problem, loss))
+    if is_open() and can_certify(problem, Choices.only(problem.n)):
         leaders, columns = Leaders(problem), tuple(range(problem.n))
         leaders.record(columns, H)
         left = certify(leaders, Choices.only(problem.n), deadline, most_nodes=_MOST_BOXES)
         H, loss = leaders.H[columns], leaders.threshold
         bound = max(bound, min(left, loss * (1 - TOLERANCE)))
-    if is_open():
-        bound = max(bound, chain_bound(problem, loss))
     if is_open():
         bound = max(bound, subspace_bound(problem, loss, deadline))
     return H, bound

@@ -62,7 +62,7 @@ class Leaders:
                 return self.losses.setdefault(columns, math.inf)
             small, expand = part.compressed()
             starts = random_starts(small, self.seed, 4 * part.nu)
-            start = descend(small, starts, Deadline(None)) @ expand
+            start = descend(small, starts, Deadline(None), 1 if part.nu < 3 else 2) @ expand
             if self.criterion == "average":
                 self.record(columns, start)
                 return self.losses[columns]

@@ -1,9 +1,9 @@
 """The approximate MIQP of Yelchuru and Skogestad for a structured H.
 
-It minimises ``‖H Y‖F`` in place of the loss. Rows of H can be recombined without leaving the pattern
-in as many ways as there are pairs of CVs (k, l) in which k may use all that l may. So many entries
-of row k of H Gy must equal those of ``Juu^½``, and binary variables choose which. The entries that
-are not matched are free here, where the paper bounds them by a big M.
+It minimises ``‖H Y‖F`` in place of the loss. Row l of H can be added to row k without leaving the
+pattern if k may use all that l may. Row k of H Gy must match ``Juu^½`` in one entry for each such
+l, and binary variables choose the entries. The others are free here, where the paper bounds them by
+a big M.
 """
 
 from __future__ import annotations
@@ -113,6 +113,8 @@ def matched_subsets(
             model.addCons(effect == scip.quicksum(effects[j] * h[j] for j in h))
             model.addCons(effect * effect <= terms[-1])
         matched = [model.addVar(vtype="B") for _ in range(nu)]
+        for variable in matched:
+            model.chgVarBranchPriority(variable, 10)
         model.addCons(scip.quicksum(matched) == freedom[k])
         model.addCons(scip.quicksum(matched[i] for i in np.flatnonzero(target[k])) >= 1)
         for i in range(nu):

@@ -22,6 +22,9 @@ Indices = NDArray[np.intp]
 PROOF = 1e-4
 """A loss counts as proven optimal when a lower bound is within this fraction of it."""
 
+TOLERANCE = PROOF / 2
+"""A search ignores what cannot improve on a known loss by more than this fraction."""
+
 
 class Deadline:
     """The moment at which a search must stop, `seconds` from now; None for never."""
@@ -98,7 +101,10 @@ class Problem:
     @cached_property
     def rounding(self) -> float:
         """A loss below this is zero but for rounding, as noise-free measurements allow."""
-        return 1e-22 * float(np.sum((np.linalg.pinv(self.G) @ self.F) ** 2))
+        if self.noise.all():
+            return 0.0
+        inverse = np.linalg.pinv(self.G)
+        return 1e-22 * float(np.sum((inverse @ self.F) ** 2) + np.sum((inverse * self.noise) ** 2))
 
     @cached_property
     def classes(self) -> list[Indices]:
@@ -151,5 +157,8 @@ class Problem:
         expand[:, np.concatenate(columns)] = block_diag(*blocks)
         spread = nonzero(np.hypot(np.linalg.norm(expand @ self.F, axis=1), noise))
         expand /= spread[:, None]
-        small = Problem(expand @ self.G, expand @ self.F, noise / spread, np.hstack(masks), spread)
+        F = expand @ self.F
+        if F.shape[1] > len(F):
+            F = np.linalg.qr(F.T, mode="r").T
+        small = Problem(expand @ self.G, F, noise / spread, np.hstack(masks), spread)
         return small, expand

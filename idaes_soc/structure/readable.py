@@ -67,7 +67,7 @@ def structured_selection(
         )
     H = reduced(H, problem.mask)
     loss = float(problem.loss(H, criterion))
-    bound = loss if loss <= problem.rounding else bound
+    bound = np.inf if loss <= problem.rounding else bound
     if idle := [local.measurements[row] for row in rows if not pattern.mask[:, row].any()]:
         notes = [*notes, f"The structure lets no CV use {listing(idle)}: the weights are zero."]
     return build_selection(

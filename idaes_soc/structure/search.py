@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,19 +11,22 @@ import numpy as np
 
 from idaes_soc.selection.allowed import Rule, solve_rules
 from idaes_soc.selection.problem import Found
-from idaes_soc.structure.certificate import TOLERANCE, can_certify, certify
+from idaes_soc.structure.bounds import chain_bound
+from idaes_soc.structure.certificate import can_certify, certify
 from idaes_soc.structure.choices import Choices
 from idaes_soc.structure.descent import descend, random_starts
 from idaes_soc.structure.given import improved_and_bound, worst_case_bound
 from idaes_soc.structure.leaders import Columns, Leaders
-from idaes_soc.structure.problem import PROOF, Deadline, Problem
+from idaes_soc.structure.problem import PROOF, TOLERANCE, Deadline, Problem
 from idaes_soc.structure.swaps import Swaps
 
 FullRanking = Callable[[int, Deadline], Found]
 """The given number of allowed sets, as columns of the problem, in order of their full-H loss."""
 
 _PATIENCE = 24
+_QUICK_NODES = 15_000
 _MOST_UNPROVABLE = 256
+_MOST_ENUMERATED = 20_000
 _MOST_RANKED = 100_000
 
 
@@ -57,7 +61,11 @@ def joint_search(
         if leaders.ranked and leaders.criterion == "average" and can_certify(problem, choices):
             swaps.run(patience=0)
             if leaders.ranked[0][0] > problem.rounding:
-                left = certify(leaders, choices, deadline, report)
+                settle = functools.cache(lambda columns: _set_bound(leaders, columns, deadline))
+                left = certify(leaders, choices, deadline, report, _QUICK_NODES, settle)
+                if left < math.inf:
+                    swaps.run(patience=_PATIENCE)
+                    left = max(left, certify(leaders, choices, deadline, report, settle=settle))
                 bounds.rest = min(left, leaders.threshold * (1 - TOLERANCE))
                 bounds.of_set = {
                     columns: loss * (1 - TOLERANCE) for loss, columns in leaders.ranked
@@ -108,10 +116,11 @@ def _in_full_order(
 ) -> None:
     """Visit sets in order of their full-H loss, which no structure can beat.
 
-    The list grows until that loss passes the leaders, or until it is long or far from them and holds
-    a set whose own bound rules out a proof.
+    The list grows until that loss passes the leaders, or until a proof is out of reach: because
+    the loss stays far below them, or because the bound of a listed set does.
     """
-    count, swaps.deadline = 4 * leaders.top, deadline
+    count, swaps.deadline, n = 4 * leaders.top, deadline, swaps.choices.n
+    many = n > leaders.problem.nu and math.comb(leaders.problem.n, n) > _MOST_ENUMERATED
     while leaders.threshold * (1 - PROOF) > max(bounds.floor, leaders.problem.rounding):
         found = ranking(count, deadline.share(0.5))
         scores = dict(zip(found.subsets, found.scores, strict=True))
@@ -136,7 +145,7 @@ def _in_full_order(
         )
         most = _MOST_RANKED if provable else max(_MOST_UNPROVABLE, 4 * leaders.top)
         covered = bounds.rest >= leaders.threshold * (1 - PROOF)
-        hopeless = not provable and bounds.rest < 0.5 * leaders.ranked[0][0]
+        hopeless = many and leaders.ranked and bounds.rest < 0.5 * leaders.ranked[0][0]
         if covered or hopeless or count >= most or not found.complete or deadline.passed:
             return
         count = min(8 * count, most)
@@ -144,11 +153,14 @@ def _in_full_order(
 
 def _set_bound(leaders: Leaders, columns: Columns, deadline: Deadline) -> float:
     """A bound on one set that knows the structure. The set is solved on the way."""
+    part = leaders.problem.on(columns)
     if columns not in leaders.losses:
+        limit = leaders.threshold * (1 if leaders.criterion == "average" else part.nu)
+        if 0 < limit < math.inf and chain_bound(part, limit) >= limit:
+            return leaders.threshold
         leaders.solve(columns)
     if columns not in leaders.H:
         return math.inf
-    part = leaders.problem.on(columns)
     H, bound = improved_and_bound(part, leaders.H[columns], deadline)
     leaders.record(columns, H)
     return bound if leaders.criterion == "average" else worst_case_bound(part, bound)
