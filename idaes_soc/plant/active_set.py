@@ -74,7 +74,7 @@ class Geometry:
 
     def balance(self, held: list[int], force: Array) -> Array:
         """The μ that brings ``force + Σ μᵢ aᵢ`` nearest to zero."""
-        return np.linalg.lstsq(self.normals[held].T, -force, rcond=None)[0]
+        return np.asarray(np.linalg.lstsq(self.normals[held].T, -force)[0], dtype=float)
 
     def first_guess(self) -> list[int]:
         """Independent near limits that balance the slope as far as any can."""
@@ -224,3 +224,19 @@ def converge(nlp: Nlp, x: Array, reach: float, faint: bool = False) -> Stationar
         f"the reduced gradient is not zero there: the cost still falls along {names}, so the "
         "point is no optimum, or the model is not smooth at it"
     )
+
+
+def valley(nlp: Nlp, x: Array) -> Stationary | None:
+    """`x` itself, if it is stationary to a solver's accuracy on a floor that is flat to the same.
+
+    Newton's method cannot settle there, since what is left of the slope sends it along the floor.
+    """
+    tangent = Tangent(nlp, x)
+    geometry = Geometry(tangent, tangent.input_sizes(), faint=False)
+    held = geometry.first_guess()
+    newton = Newton(geometry, held)
+    accuracy = 1e-7 * (newton.slope_terms.sum() + np.abs(newton.bends).max(initial=0.0))
+    newton.flat = np.abs(newton.bends) <= accuracy
+    level = (np.abs(geometry.slope @ newton.axes) <= accuracy).all()
+    feasible = (geometry.distances > -NEAR).all()
+    return Stationary(geometry, newton, held) if level and feasible and newton.flat.any() else None

@@ -25,7 +25,7 @@ _TOTALS = [
 
 def _state_block(port: Any) -> Any:
     """The block that holds a port's variables."""
-    first = next((unwrap(e) for member in port.vars.values() for e in entries(member)), None)
+    first: Any = next((unwrap(e) for member in port.vars.values() for e in entries(member)), None)
     return first.parent_block() if hasattr(first, "parent_block") else None
 
 

@@ -64,6 +64,16 @@ def _read(text: str) -> tuple[str, str | None]:
     return text, next(kinds, None if unit.dimensionless else "other")
 
 
+@functools.cache
+def kelvin(unit: str) -> float:
+    """A difference of one kelvin in the temperature unit `unit`; one where there is no unit."""
+    registry = units.pint_registry
+    try:
+        return float((registry.Quantity(1, "K").to(unit) - registry.Quantity(0, "K").to(unit)).m)
+    except (AttributeError, ValueError, TypeError):
+        return 1.0
+
+
 @functools.lru_cache(maxsize=4096)
 def kind_of_name(name: str) -> str:
     """The kind that a component's own name suggests."""

@@ -58,8 +58,8 @@ def inactive_limits(tangent: Tangent, optimum: Optimum, Wd: Array) -> list[Limit
     # A limit that the held ones keep on its bound is one of them under another name.
     kept = {*optimum.active, *(k for k in optimum.touching if not gains[k].any())}
     own = [k for k, limit in enumerate(nlp.limits) if limit.source in PLANT_SOURCES]
-    others = [k for k in np.flatnonzero(reachable) if nlp.limits[k].source not in PLANT_SOURCES]
-    records, seen = [], set()
+    others = sorted(set(np.flatnonzero(reachable).tolist()) - set(own))
+    records, seen = [], set[object]()
     for k in [*own, *others]:
         limit = nlp.limits[k]
         if k in kept or (limit.source == "bound" and not gains[k].any()):

@@ -171,7 +171,7 @@ def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Lineari
     gains = tangent.gains(rows, optimum.T)
     pairs = zip(disturbances, values[nlp.disturbances], strict=True)
     Wd = np.array([absolute(quantity.given[0], value) for quantity, value in pairs])
-    Wn = noise_levels(measurements, values[rows], study.noise, gains.any(axis=1))
+    Wn = noise_levels(measurements, values[rows], study.noise, np.count_nonzero(gains, axis=1) > 0)
     names = [quantity.name for quantity in measurements]
     noise = dict(zip(rows.tolist(), Wn, strict=True)) | dict(zip(names, Wn, strict=True))
 

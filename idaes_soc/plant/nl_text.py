@@ -234,7 +234,7 @@ class Writer:
         return _joined(f"f{number} {len(terms)}\n", terms)
 
     def text(self, rows: Sequence[Term], cost: Term) -> tuple[str, list[int]]:
-        """The file, with `rows` as free constraints, and the columns that `cost` holds."""
+        """The file, with each of `rows` set to zero, and the columns that `cost` holds."""
         n, held_by_shared = len(self.variables), list[set[int]]()
 
         def held(term: Term) -> set[int]:
@@ -248,14 +248,14 @@ class Writer:
         entries = np.array([k for pattern in patterns for k in pattern], dtype=int)
         m = len(rows)
         parts = [
-            f"g3 1 1 0\n {n} {m} 1 0 0\n {m} 1\n 0 0\n {n} {n} {n}\n"
+            f"g3 1 1 0\n {n} {m} 1 0 {m}\n {m} 1\n 0 0\n {n} {n} {n}\n"
             f" 0 {len(self._functions)} 0 1\n 0 0 0 0 0\n {len(entries)} {len(in_cost)}\n 0 0\n"
             f" {len(self._shared)} 0 0 0 0\n",
             *(f"F{k} 1 -1 {name}\n" for name, k in self._functions.items()),
             *(f"V{n + k} 0 0\n{term}" for k, term in enumerate(self._shared)),
             *(f"C{k}\n{_text(row)}" for k, row in enumerate(rows)),
             f"O0 0\n{_text(cost)}",
-            "r\n" * bool(m) + "3\n" * m + "b\n" + "3\n" * n + f"k{n - 1}\n",
+            "r\n" * bool(m) + "4 0\n" * m + "b\n" + "3\n" * n + f"k{n - 1}\n",
             *(f"{count}\n" for count in np.bincount(entries, minlength=n).cumsum()[:-1].tolist()),
         ]
         for title, pattern in [*((f"J{k}", p) for k, p in enumerate(patterns)), ("G0", in_cost)]:

@@ -108,6 +108,11 @@ class Nlp:
         return copy
 
     @cached_property
+    def _constants(self) -> Array:
+        """The rows that hold no variable, which pounce moves to their right-hand side."""
+        return -np.asarray(self._tape.g_l)
+
+    @cached_property
     def _jacobian_pattern(self) -> tuple[Indices, Indices]:
         rows, columns = self._tape.jacobian_structure()
         own = np.arange(self.n)
@@ -147,7 +152,7 @@ class Nlp:
 
     def values(self, x: Array) -> Array:
         """Every row."""
-        return np.r_[x, self._tape.constraints(x)]
+        return np.r_[x, self._tape.constraints(x) + self._constants]
 
     def _jacobian_entries(self, x: Array) -> Array:
         return np.r_[np.ones(self.n), self._tape.jacobian(x)]

@@ -14,7 +14,7 @@ from idaes_soc._display import Result, Row
 from idaes_soc._names import Names
 from idaes_soc.errors import InputError
 from idaes_soc.local.arrays import Array
-from idaes_soc.plant.kinds import DEFAULT_NOISE
+from idaes_soc.plant.kinds import DEFAULT_NOISE, kelvin
 from idaes_soc.plant.quantities import Quantity, absolute
 
 SMALLEST_READING = 0.01
@@ -27,8 +27,8 @@ def default_noise(kind: str, unit: str, value: float, noise: Mapping[str, Any]) 
     if kind == "composition" and kind not in noise and not unit and 0 <= value <= 1:
         # An analyser resolves the impurity, not the main component.
         value = max(min(value, 1 - value), SMALLEST_READING)
-    rankine = kind == "temperature" and kind not in noise and unit in ("°R", "degR", "rankine")
-    return absolute(amount, value) * (1.8 if rankine else 1.0)
+    in_kelvin = kind == "temperature" and kind not in noise
+    return absolute(amount, value) * (kelvin(unit) if in_kelvin else 1.0)
 
 
 def noise_levels(

@@ -18,7 +18,7 @@ from idaes_soc._names import listing
 from idaes_soc.errors import ModelError, SocError, SolveError
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.conditioning import direction_text, nonzero
-from idaes_soc.plant.active_set import TOUCHING, Stationary, converge
+from idaes_soc.plant.active_set import TOUCHING, Stationary, converge, valley
 from idaes_soc.plant.interior import Solution, solve
 from idaes_soc.plant.nlp import Indices, Nlp
 from idaes_soc.plant.options import WARM
@@ -87,8 +87,9 @@ def _defect(point: Stationary) -> str:
     if not (falling.any() or newton.flat.any()):
         return ""
     axis = newton.axes[:, np.argmax(falling if falling.any() else newton.flat)]
+    least = max(1e-4, np.sort(np.abs(axis))[-6:][0])
     direction = direction_text(
-        np.where(np.abs(axis) > 1e-4, axis, 0.0) * point.geometry.sizes,
+        np.where(np.abs(axis) >= least, axis, 0.0) * point.geometry.sizes,
         [nlp.names[k] for k in nlp.inputs],
     )
     if falling.any():
@@ -152,7 +153,12 @@ def verify(nlp: Nlp, x: Array) -> Optimum:
     for reach, faint in ((1e-2, False), (1e-2, True)):
         with contextlib.suppress(SolveError):
             return _describe(converge(nlp, x, reach, faint))
-    return _describe(converge(nlp, x, 1.0))
+    try:
+        return _describe(converge(nlp, x, 1.0))
+    except SolveError:
+        if point := valley(nlp, x):
+            return _describe(point)
+        raise
 
 
 def _misfits(nlp: Nlp, x: Array) -> tuple[Array, Array]:

@@ -48,8 +48,8 @@ class _Classic(IPOPT):
     def create_command_line(self, executable: str, problem_files: list[str]) -> Any:
         if not _is_pounce(executable):
             return super().create_command_line(executable, problem_files)
-        given = self.options
-        self.options = type(given)(**for_pounce(given))
+        given: Any = self.options
+        self.options: Any = type(given)(**for_pounce(given))
         try:
             return super().create_command_line(executable, problem_files)
         finally:

@@ -18,6 +18,7 @@ from idaes_soc.plant.diagnosis import incidence
 from idaes_soc.plant.export import Export
 from idaes_soc.plant.freedom import degrees_of_freedom
 from idaes_soc.plant.graph import entries, unwrap
+from idaes_soc.plant.kinds import kelvin
 from idaes_soc.plant.nlp import PLANT_SOURCES, Bound
 from idaes_soc.plant.noise import candidate_table, present_value
 from idaes_soc.plant.origins import Origins
@@ -60,7 +61,7 @@ def _is_property_data(block: Any) -> bool:
 
 def _specifications(resolver: Resolver) -> list[Quantity]:
     """Fixed variables and mutable Params with a value, other than property data."""
-    found = {}
+    found: dict[int, Any] = {}
     for component in resolver.model.component_objects((pyo.Var, pyo.Param), active=True):
         block = component.parent_block()
         if component.is_reference() or _is_property_data(block):
@@ -86,7 +87,7 @@ def _port_names(resolver: Resolver) -> dict[int, str]:
                 inside = ",".join(str(part) for part in parts if part not in (None, 0))
                 name = f"{layout.short(port.name)}.{key}" + f"[{inside}]" * bool(inside)
                 names.setdefault(id(unwrap(entry)), name)
-    return names
+    return names | {id(q.expression): q.name for q in discover(resolver, [], [], False)}
 
 
 def _likely_upsets(resolver: Resolver, given: list[Quantity]) -> tuple[list[Quantity], set[int]]:
@@ -108,7 +109,7 @@ def _handle_rank(quantity: Quantity, limited: bool) -> tuple[bool, bool, int, in
     return not limited, not _HANDLES.search(_word(quantity)), kind, quantity.name.count(".")
 
 
-def _free_inputs(export: Export, limits: dict[int, list[Bound]]) -> list[Quantity]:
+def _free_inputs(export: Export, limits: dict[int, list[Bound]], fed: set[int]) -> list[Quantity]:
     """Free variables that, once given, determine all the others."""
     nlp, resolver = export.nlp, export.problem.resolver
     free = {k: resolver.quantity(nlp.names[k], export.variables[k]) for k in nlp.states.tolist()}
@@ -116,7 +117,8 @@ def _free_inputs(export: Export, limits: dict[int, list[Bound]]) -> list[Quantit
 
     def rank(k: int) -> tuple[Any, ...]:
         limited, handle, *rest = _handle_rank(free[k], k in limits)
-        return defined[k], len(limits.get(k, ())) < 2, handle, limited, *rest
+        inside = id(free[k].expression) not in fed
+        return defined[k], len(limits.get(k, ())) < 2, handle, inside, limited, *rest
 
     return [free[k] for k in degrees_of_freedom(nlp, sorted(free, key=rank))]
 
@@ -175,7 +177,7 @@ def suggest(model: Any) -> dict[str, Any]:
         upsets, fed = _likely_upsets(resolver, given)
         notes, inputs = [], []
         with contextlib.suppress(ModelError):
-            inputs = _free_inputs(export, limits)
+            inputs = _free_inputs(export, limits, fed)
         freedom = len(nlp.states) - len(nlp.equalities)
         fixed = freedom <= 0 or not inputs
         if fixed:
@@ -233,7 +235,7 @@ def _entry(quantity: Quantity) -> dict[str, Any]:
 
 def _magnitude(quantity: Quantity) -> dict[str, Any]:
     if quantity.kind == "temperature":
-        return {"magnitude": 5.0}
+        return {"magnitude": round(5 * kelvin(quantity.unit), 9)}
     return {"magnitude": "10%" if present_value(quantity.expression) else 0.1}
 
 
@@ -242,5 +244,5 @@ def _range(quantity: Quantity, wanted: bool) -> dict[str, float | None]:
     value = present_value(quantity.expression)
     if not wanted or not value or _has_own_range(quantity.expression):
         return {"lower": None, "upper": None}
-    span = 10.0 if quantity.kind == "temperature" else 0.2 * abs(value)
+    span = 10 * kelvin(quantity.unit) if quantity.kind == "temperature" else 0.2 * abs(value)
     return {"lower": float(f"{value - span:.4g}"), "upper": float(f"{value + span:.4g}")}

@@ -33,7 +33,8 @@ def equilibrate(matrix: sparse.coo_array) -> tuple[Array, Array]:
             largest = np.zeros(len(factor))
             np.maximum.at(largest, places, entries)
             factor /= np.sqrt(np.where(largest > 0, largest, 1.0))
-    return 2 ** np.round(np.log2(factors[0])), 2 ** np.round(np.log2(factors[1]))
+    rows, columns = np.round(np.log2(factors[0])), np.round(np.log2(factors[1]))
+    return np.asarray(2**rows, dtype=float), np.asarray(2**columns, dtype=float)
 
 
 def _prominent(vector: Array, names: list[str]) -> str:

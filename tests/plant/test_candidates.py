@@ -7,7 +7,7 @@ from pyomo.network import Arc, Port
 import idaes_soc as soc
 from idaes_soc.plant.graph import Layout
 from idaes_soc.plant.suggest import suggest
-from tests.plant.models import bowl, flash_study, heater_and_flash, state
+from tests.plant.models import bowl, flash_study, heater_and_flash, state, study
 
 pytestmark = pytest.mark.component
 
@@ -134,8 +134,8 @@ def run_suggestion(model):
 
 def test_the_suggested_study_of_a_flowsheet_runs(m):
     local = run_suggestion(m)
-    assert local.open_loop.inputs == ["heater.heat"]
-    assert local.disturbances == ["feed.outlet.flow_mol", "feed.outlet.temperature"]
+    assert local.open_loop.inputs == ["heater.Q"]
+    assert local.disturbances == ["feed.outlet.F", "feed.outlet.T"]
 
 
 @pytest.mark.parametrize("fixed", [False, True])
@@ -144,3 +144,20 @@ def test_the_suggested_study_of_a_plain_model_runs(fixed):
     m.u1.fixed = m.u2.fixed = fixed
     local = run_suggestion(m)
     assert (local.inputs, local.disturbances) == (["u1", "u2"], ["d"])
+
+
+def test_default_noise_follows_the_unit_and_ignores_traces():
+    m, units = bowl(), pyo.units
+    readings = {
+        "hot": (6, units.hK, 0.005),
+        "cold": (500, units.degR, 0.9),
+        "warm": (40, units.delta_degC, 0.5),
+        "main": (10, units.kg / units.s, 0.2),
+        "trace": (1e-8, units.kg / units.s, 0.002),
+        "mole_frac": (0.98, None, 0.001),
+    }
+    for name, (value, unit, _) in readings.items():
+        m.add_component(name, pyo.Var(initialize=value, units=unit))
+    table = study(m, measurements=list(readings)).candidates()
+    assert [row.noise for row in table] == pytest.approx([r[2] for r in readings.values()])
+    assert table[2].unit == "°C"

@@ -52,6 +52,8 @@ def test_singular_jacobian(factor):
         (lambda m: (m.u1 + 2 * m.u2 - m.d) ** 2, "flat along the input direction u1 - 0.5 u2,"),
         (lambda m: (m.u1 - m.d) ** 2 + 1e-16 * (m.u2 - 3) ** 2, "flat along .* u2,"),
         (lambda m: (m.u1 - m.d) ** 2 + (m.u2 - 3) ** 4, "flat along .* u2,"),
+        (lambda m: (m.u1 * m.u2 - 2 * m.d) ** 2, "flat along"),
+        (lambda m: pyo.exp(m.u1 / m.u2) - 3 * m.u1 / m.u2 * m.d, "flat along"),
         (lambda m: 0 * m.u1 + m.d, "flat along"),
         (lambda m: (m.u1 - m.d) ** 2 - (m.u2 - 1) ** 2, "indefinite.* u2,"),
     ],

@@ -78,6 +78,23 @@ def test_rows_agree_with_pyomos_values_and_with_its_nl_writer(seed):
     assert slope[3] == pytest.approx((values[0] - values[1]) / 2e-6, abs=1e-6)
 
 
+def test_rows_and_costs_without_variables_keep_their_values():
+    m = bowl()
+    m.k = pyo.Var(initialize=0.5)
+    m.k.fix()
+    measurements = [m.y, m.u1, (m.k, "2%"), (m.u2 - m.u2 + 7, 1)]
+    local = study(m, measurements=measurements).linearize()
+    assert [local.variable(name).value for name in local.measurements[2:]] == [0.5, 7]
+    assert local.Wn[2] == 0.01
+    nlp = exported(study(m, cost=3 * m.k))
+    assert nlp.cost(nlp.x0) == 1.5
+    with pytest.raises(soc.SolveError, match="cap"):
+        study(m, limits={"cap": (m.k, None, 0.1)}).linearize()
+    m.false = pyo.Constraint(expr=m.k == 1)
+    with pytest.raises(soc.ModelError, match="Every variable in false is fixed"):
+        study(m).linearize()
+
+
 def test_an_expression_built_in_a_long_loop():
     m = bowl()
     deep = m.u1

@@ -81,7 +81,7 @@ def test_suggested_inputs_of_hda_are_the_ones_given_a_range():
     guess = suggest(hda.notebook(hda.DISTILLATION))
     names = {entry["name"] for entry in guess["inputs"]}
     assert len(names) == guess["degrees_of_freedom"] == 7
-    assert {"H101.outlet.temperature", "D101.condenser.reflux_ratio"} <= names
+    assert {"H101.outlet.T", "D101.condenser.reflux_ratio"} <= names
     assert guess["disturbances"][0]["name"] == "M101.toluene_feed.flow_mol_phase_comp[Liq,toluene]"
 
 
