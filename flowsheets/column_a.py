@@ -5,6 +5,7 @@ Stages count from the bottom. The first is the reboiler and the last the total c
 
 from __future__ import annotations
 
+import math
 from numbers import Integral, Real
 from typing import Any
 
@@ -99,7 +100,7 @@ def _flowsheet(
     feed = (stages + 1) // 2 if feed_stage is None else feed_stage
     if not isinstance(feed, Integral) or not 1 < feed < stages:
         raise soc.InputError(f"feed_stage = {feed!r} is no tray. Give one of 2 to {stages - 1}.")
-    if not isinstance(volatility, Real) or not 1 < volatility < float("inf"):
+    if not isinstance(volatility, Real) or not 1 < volatility < math.inf:
         raise soc.InputError(f"volatility = {volatility!r} separates nothing. Give more than 1.")
 
     m = pyo.ConcreteModel("Column A")
@@ -153,13 +154,14 @@ def _profile(
     Stepping towards the feed is stable, since it runs into the pinch.
     """
     boilup = reflux + PRODUCT
-    rising, falling = [impurity], [1 - impurity]
+    rising, heavy = [impurity], [impurity]
     for _ in range(feed - 1):
         y = volatility * rising[-1] / (1 + (volatility - 1) * rising[-1])
         rising.append((boilup * y + PRODUCT * impurity) / (boilup + PRODUCT))
     for _ in range(stages - feed):
-        y = (reflux * falling[-1] + PRODUCT * (1 - impurity)) / boilup
-        falling.append(y / (volatility - (volatility - 1) * y))
+        y = (reflux * heavy[-1] + PRODUCT * impurity) / boilup
+        heavy.append(volatility * y / (1 + (volatility - 1) * y))
+    falling = [1 - fraction for fraction in heavy]
     return rising + falling[-2::-1], rising[-1] - falling[-1]
 
 
@@ -175,7 +177,13 @@ def _initialise(fs: Any) -> None:
         reflux = brentq(mismatch, least, MAX_REFLUX, args=(impurity,), xtol=1e-15)
     else:
         reflux = MAX_REFLUX if mismatch(least, impurity) < 0 else least
-        impurity = brentq(lambda guess: mismatch(reflux, guess), 0, 0.5, xtol=1e-18)
+        if mismatch(reflux, math.exp(-700)) > 0:
+            raise soc.InputError(
+                "The products would be purer than floating point can tell. Give fewer stages or a "
+                "lower volatility."
+            )
+        exponent = brentq(lambda e: mismatch(reflux, math.exp(e)), -700, math.log(0.5), xtol=1e-14)
+        impurity = math.exp(exponent)
     profile = _profile(stages, feed, volatility, reflux, impurity)[0]
 
     fs.feed.flow_mol.fix(2 * PRODUCT)

@@ -14,9 +14,10 @@ from idaes_soc.local.model import LocalModel
 from idaes_soc.local.records import OpenLoop
 from idaes_soc.local.results import Ranking, Selection
 from idaes_soc.regulatory.drift import DriftModel, as_drift, drift_hessians
+from idaes_soc.regulatory.frequency import LIMIT_SUFFIX
 from idaes_soc.regulatory.layers import Layers, tabulate
 from idaes_soc.regulatory.question import check_amount
-from idaes_soc.regulatory.response import LIMIT_SUFFIX, DriftResponse, respond
+from idaes_soc.regulatory.response import DriftResponse, respond
 from idaes_soc.regulatory.search import partial_control
 from idaes_soc.regulatory.state_space import StateSpace, checked_levels
 

@@ -141,6 +141,7 @@ def own_dynamics(study: Study, levels: Levels, time: float | None) -> Iterator[D
         export, tangent, arguments, closed = _linearized(
             resolver, instant, inputs, disturbances, _listed(measurements + states), loops, False
         )
+        states = [q for q in states if not q.discovered or q.name in arguments["states"]]
         nlp = export.nlp
         row = dict(zip(arguments["outputs"], nlp.outputs["outputs"], strict=True))
         measured, drifting = (
@@ -206,9 +207,12 @@ class _Twin:
 
 def _limits(point: OperatingPoint, suffix: str) -> list[Quantity]:
     export, nlp = point.export, point.tangent.nlp
-    bodies = [*export.variables, *export.bodies]
-    active = () if point.optimum is None else point.optimum.active
-    return [Quantity(nlp.limits[k].name + suffix, bodies[nlp.limits[k].row]) for k in active]
+    found = []
+    for k in () if point.optimum is None else point.optimum.active:
+        row = nlp.limits[k].row
+        body, minus = (export.variables[row], 0) if row < nlp.n else export.bodies[row - nlp.n]
+        found.append(Quantity(nlp.limits[k].name + suffix, body - minus))
+    return found
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag, eigvals, matrix_balance, solve_triangular
+from scipy.linalg import eigvals, matrix_balance
 from scipy.optimize import minimize_scalar
 
 from idaes_soc._display import Result, Row, cell
@@ -24,81 +24,13 @@ from idaes_soc._names import as_names, check_choice, listing
 from idaes_soc.errors import InputError, ModelError
 from idaes_soc.local.arrays import Array, frozen, numbers
 from idaes_soc.local.conditioning import equilibrate
-from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Selection
-from idaes_soc.regulatory.drift import require_drift
+from idaes_soc.regulatory.frequency import DriftPlant, checked_solve
 from idaes_soc.regulatory.pairing import held_rows, pair
-from idaes_soc.regulatory.partial import Gains, Scaled
+from idaes_soc.regulatory.partial import Gains
 from idaes_soc.regulatory.state_space import ZERO_POLE, StateSpace
 
 POINTS_PER_DECADE = 20
-LIMIT_SUFFIX = " - limit"
-"""After an active constraint's name, it names the output that is its distance from the limit."""
-
-
-def _solve(square: Gains, right: Gains, what: str, frequency: float) -> Gains:
-    if len(square):
-        scaled = equilibrate(np.abs(square))[0] * np.exp(1j * np.angle(square))
-        if not np.linalg.cond(scaled) < 1e13:
-            raise ModelError(
-                f"The inputs cannot hold {what} at the frequency {frequency:g}: their gain is "
-                "singular there. Give other frequencies, or choose other variables."
-            )
-    return np.linalg.solve(square, right)
-
-
-class _Plant:
-    """The part of a state-space model that a drift model names. Other inputs stay constant."""
-
-    def __init__(self, local: LocalModel, dynamics: StateSpace) -> None:
-        if local.states is None:
-            raise InputError(
-                "This selection's local model has no states. Take it from select_regulatory, or "
-                "wrap your H with evaluate(drift_model(study), H, measurements)."
-            )
-        self.local, self.dynamics, self.weights = local, dynamics, local.states.weights[:, None]
-        self.inputs = local.open_loop.inputs if local.open_loop else local.inputs
-
-        def places(names: Iterable[str], known: Sequence[str], what: str) -> list[int]:
-            place = {name: k for k, name in enumerate(known)}
-            return [place[check_choice(name, place, f"{what} of the dynamics")] for name in names]
-
-        limits = [held.name + LIMIT_SUFFIX for held in local.active_constraints]
-        self.u = places(self.inputs, dynamics.inputs, "input")
-        self.d = places(local.disturbances, dynamics.disturbances, "disturbance")
-        self.a = places(limits, dynamics.outputs, "output")
-        self.y = places(local.measurements, dynamics.outputs, "output")
-        self.x = places(local.states.names, dynamics.outputs, "output")
-        self.free = [self.inputs.index(name) for name in local.inputs]
-
-    def gains(self, frequency: float) -> tuple[Gains, Gains]:
-        """Gains to every output, from the inputs and from the scaled disturbances."""
-        Gu, Gd = self.dynamics.gains(frequency)
-        return Gu[:, self.u], Gd[:, self.d] * self.local.Wd
-
-    def constrained(self, frequency: float) -> tuple[Gains, Gains]:
-        """Likewise from the unconstrained inputs, with the active constraints held."""
-        Gu, Gd = self.gains(frequency)
-        square = np.vstack([Gu[self.a], np.eye(len(self.u))[self.free]])
-        right = block_diag(-Gd[self.a], np.eye(len(self.free)))
-        moves = _solve(square, right, "the active constraints", frequency)
-        gains, nd = Gu @ moves, len(self.d)
-        gains[:, :nd] += Gd
-        gains[np.abs(gains) <= 1e-11 * (np.abs(Gu) @ np.abs(moves))] = 0
-        return gains[:, nd:], gains[:, :nd]
-
-
-def scaled_at(local: LocalModel, dynamics: StateSpace, frequency: float) -> Scaled:
-    """The drift problem at a frequency, where ``Juu = 2 GxᴴWᵀW Gx``."""
-    plant = _Plant(local, dynamics)
-    Gu, Gd = plant.constrained(frequency)
-    if not local.nu:
-        return Scaled(Gu[plant.y], Gd[plant.y], local.Wn)
-    require_drift(plant.weights * Gu[plant.x], local.inputs)
-    Q, R = np.linalg.qr(plant.weights * Gu[plant.x])
-    G = solve_triangular(R, Gu[plant.y].T, trans="T").T
-    F = Gd[plant.y] - G @ (Q.conj().T @ (plant.weights * Gd[plant.x]))
-    return Scaled(G / np.sqrt(2), F, local.Wn)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -158,7 +90,7 @@ class _ClosedLoop:
     """The equations ``E y + P u = 0`` of a selection."""
 
     def __init__(self, selection: Selection, dynamics: StateSpace) -> None:
-        self.plant = plant = _Plant(selection.local, dynamics)
+        self.plant = plant = DriftPlant(selection.local, dynamics)
         rows, active = selection.local.rows(selection.measurements), len(plant.a)
         self.measured = [plant.y[row] for row in rows]
         self.E = np.zeros((len(plant.u), len(dynamics.outputs)))
@@ -179,10 +111,20 @@ class _ClosedLoop:
         Gu = plant.gains(slow)[0]
         self.E[self.loops] = 0
         what = f"the other variables while {listing(inputs)} drives the loops"
-        opened = steady @ Gu @ _solve(self.E @ Gu + self.P, np.eye(len(self.P)), what, slow)
+        opened = steady @ Gu @ checked_solve(self.E @ Gu + self.P, np.eye(len(self.P)), what, slow)
         own = opened.diagonal()[self.loops]
         # An integrator's gain lags by a quarter turn.
         self.E[self.loops] = (gains * np.sign(own.real - own.imag))[:, None] * steady[self.loops]
+        if (plant.dynamics.poles.real > 0).any():
+            self._stabilise()
+
+    def _stabilise(self) -> None:
+        """An unstable plant may need a sign opposite to its steady-state gain's. Try each loop."""
+        for rows in ([], *([row] for row in self.loops), self.loops):
+            self.E[rows] *= -1
+            if (self.poles().real < 0).all():
+                return
+            self.E[rows] *= -1
 
     def poles(self) -> Gains:
         """The finite poles of the plant under these equations."""
@@ -201,7 +143,7 @@ class _ClosedLoop:
         plant = self.plant
         Gu, Gd = plant.gains(frequency)
         errors = np.hstack([self.E @ Gd, self.E[:, self.measured] * self.noise])
-        x = -Gu[plant.x] @ _solve(self.E @ Gu + self.P, errors, "these CVs", frequency)
+        x = -Gu[plant.x] @ checked_solve(self.E @ Gu + self.P, errors, "these CVs", frequency)
         x[:, : Gd.shape[1]] += Gd[plant.x]
         return float(np.linalg.norm(plant.weights * x) ** 2)
 

@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 
 from idaes_soc._names import Names, check_choice
-from idaes_soc.errors import InfeasibleError, InputError
+from idaes_soc.errors import InfeasibleError, InputError, SolveError
 from idaes_soc.local.arrays import Array, frozen
 from idaes_soc.local.combination import optimal_H, pivoted
 from idaes_soc.local.loss import LossShares
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Ranking, Selection, build_selection
 from idaes_soc.regulatory.drift import DriftModel
+from idaes_soc.regulatory.frequency import scaled_at
 from idaes_soc.regulatory.partial import Scaled
 from idaes_soc.regulatory.question import Candidate, Question, Rows, ask, check_amount
 from idaes_soc.regulatory.real_weights import real_candidates
-from idaes_soc.regulatory.response import scaled_at
 from idaes_soc.regulatory.state_space import StateSpace
 from idaes_soc.selection.restrictions import Restrictions
 from idaes_soc.selection.search import rank_subsets
@@ -72,6 +72,8 @@ def _steady_candidates(
         )
     except InfeasibleError:
         return [], math.inf
+    except SolveError:
+        return [], floor
     candidates = []
     for rows in found.subsets:
         H = optimal_H(local, rows)
@@ -120,6 +122,8 @@ def _search(
         layers += [(held, candidate) for candidate in found]
         layers.sort(key=lambda layer: layer[1].loss)
         outside = min(outside, bound)
+    if not layers and math.isfinite(outside) and deadline.passed:
+        raise SolveError("The time limit passed before any layer was found. Raise time_limit.")
     bounds = np.minimum.accumulate([outside, *(c.bound for _, c in reversed(layers))])[:0:-1]
     return layers[: question.top], bounds[: question.top].tolist()
 
