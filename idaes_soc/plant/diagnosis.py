@@ -29,7 +29,7 @@ def check_degrees_of_freedom(nlp: Nlp) -> None:
     missing, surplus = len(columns.unmatched), len(rows.unmatched)
     freedom = len(nlp.inputs) + missing - surplus
     parts = [
-        f"The study lists {len(nlp.inputs)} inputs, and the model has {freedom} degrees of freedom."
+        f"Inputs listed: {len(nlp.inputs)}; degrees of freedom of the model: {freedom}."
         if missing != surplus
         else "The inputs are as many as the degrees of freedom, but structurally singular."
     ]
@@ -40,15 +40,18 @@ def check_degrees_of_freedom(nlp: Nlp) -> None:
             "or listed as inputs."
         )
     if surplus:
-        tight = rows.unmatched + rows.overconstrained
+        # All that lies upstream is over-determined too, so name the inputs' own equations first.
+        direct = equations[:, nlp.inputs].sum(axis=1)
+        tight = sorted(rows.unmatched + rows.overconstrained, key=lambda k: -direct[k])
         given = np.r_[nlp.inputs, nlp.disturbances]
         involved = given[np.isin(given, equations[tight].indices)]
         inputs = [nlp.names[k] for k in involved if k in nlp.inputs]
         suspects = inputs or [nlp.names[k] for k in involved]
         cure = f"Remove {surplus} of {listing(suspects)} from the study, or f" if suspects else "F"
+        named = listing((nlp.names[k] for k in nlp.equalities[tight]), most=4)
         parts.append(
             f"{'Too many inputs' if inputs else 'Too many specifications'}: the equations "
-            f"{listing(nlp.names[k] for k in nlp.equalities[tight])} are over-determined. "
+            f"{named} are over-determined. "
             f"{cure}ree a fixed variable in them or deactivate a redundant one."
         )
     raise ModelError(" ".join(parts))

@@ -127,7 +127,9 @@ def _primary(tangent: Tangent, optimum: Optimum, primary: list[Quantity]) -> Out
 def _flatness(optimum: Optimum, Wd: Array, inputs: Sequence[str]) -> list[str]:
     """A warning if the optimum is so flat that the disturbances move it out of all proportion."""
     moves = optimum.moves * Wd
-    relative = np.abs(moves) / optimum.sizes[optimum.free, None]
+    sizes = np.abs(optimum.x[optimum.free])
+    # An input near zero has no size to compare with.
+    relative = np.abs(moves) / np.where(sizes >= 1e-2, sizes, np.inf)[:, None]
     if relative.max(initial=0.0) < 1e3:
         return []
     worst = relative.max(axis=0).argmax()

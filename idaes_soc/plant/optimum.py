@@ -154,7 +154,7 @@ def verify(nlp: Nlp, x: Array) -> Optimum:
         with contextlib.suppress(SolveError):
             return _describe(converge(nlp, x, reach, faint))
     try:
-        return _describe(converge(nlp, x, 1.0))
+        return _describe(converge(nlp, x, 2.0))
     except SolveError:
         if point := valley(nlp, x):
             return _describe(point)

@@ -164,15 +164,25 @@ class Tangent:
         return hessian
 
     def input_sizes(self) -> Array:
-        """A typical size of each input: its value or, near zero, one judged by its effect."""
+        """A typical size of each input: its value or, near zero, one judged by its effects."""
         nlp = self.nlp
+        sizes = np.abs(self.x[nlp.inputs])
+        if not (small := sizes < 1e-2).any():
+            return sizes
+        # The move that changes another variable by 1%.
+        others = np.setdiff1d(np.flatnonzero(np.abs(self.x) > 1e-3), nlp.inputs)
+        effects = np.abs(self.gains(others)[:, : len(sizes)] / self.x[others, None])
+        effect = effects.max(axis=0, initial=0.0)
+        move = 1e-2 / np.where(effect > 1e-12, effect, 1e-2)
+        # The move that changes the cost as much as the other inputs do.
+        S = self.S[:, : len(sizes)]
+        hessian = self.lagrangian_hessian(np.zeros(len(self.values)))
+        bends = np.abs((S * (hessian @ S)).sum(axis=0))
+        changes = bends * sizes**2 + np.abs(self.gradient) @ np.abs(S) * sizes
+        change = max(abs(nlp.cost(self.x)), changes.max(), 1e-12)
+        move = np.minimum(move, np.sqrt(change / np.maximum(bends, 1e-200)))
         lower, upper = nlp.ranges(self.x)
         spans = (upper - lower)[nlp.inputs]
-        sizes = np.abs(self.x[nlp.inputs])
-        sizeable = np.setdiff1d(np.flatnonzero(np.abs(self.x) > 1e-3), nlp.inputs)
-        effects = np.abs(self.gains(sizeable)[:, : len(sizes)] / self.x[sizeable, None])
-        effect = effects.max(axis=0, initial=0.0)
-        floor = np.where(sizes > 1e-4, 0.0, 1.0)
-        floor[effect > 1e-12] = 1e-2 / effect[effect > 1e-12]
-        floor = np.where(sizes > 1e-4, np.minimum(floor, 1.0), floor)
-        return np.maximum(sizes, np.where(spans > 0, np.minimum(floor, spans), floor))
+        move = np.where(spans > 0, np.minimum(move, spans), move)
+        move = np.where(sizes > 1e-4, np.minimum(move, 1.0), move)
+        return np.where(small, np.maximum(sizes, move), sizes)

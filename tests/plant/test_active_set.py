@@ -87,6 +87,20 @@ def test_a_deep_bound_of_any_size_binds(size):
     assert (held.name, held.multiplier) == ("deep", pytest.approx(2 / size))
 
 
+@pytest.mark.parametrize("size", [1e-9, 1e-6, 1e-3])
+def test_a_tiny_input_is_not_mistaken_for_one_on_its_bound(size):
+    m = with_cost(lambda m: (m.u1 - m.d) ** 2 + (m.u2 / size - 3 * m.d) ** 2)
+    m.u2.setlb(0)
+    local = study(m).linearize()
+    assert not local.active_constraints
+    assert local.F[2, 0] == pytest.approx(3 * size, rel=1e-9, abs=0)
+
+
+def test_an_optimum_at_the_origin_is_ordinary():
+    m = with_cost(lambda m: (m.u1 - m.d + 1) ** 2 + (m.u2 + m.d - 1) ** 2)
+    assert_allclose(study(m).linearize().F[:, 0], [2, 1, -1])
+
+
 def test_a_flow_that_is_driven_to_zero_is_active():
     m = separate()
     m.bypass = pyo.Var(initialize=1, domain=pyo.NonNegativeReals)

@@ -21,7 +21,9 @@ def refused(m, error, match, **changes):
 
 def test_too_few_inputs():
     m = bowl()
-    refused(m, soc.ModelError, r"has 2 degrees of freedom.*Too few inputs.*u2", inputs=[m.u1])
+    refused(
+        m, soc.ModelError, r"degrees of freedom of the model: 2.*Too few inputs.*u2", inputs=[m.u1]
+    )
 
 
 def test_too_many_inputs():

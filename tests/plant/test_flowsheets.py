@@ -8,7 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import idaes_soc as soc
+from idaes_soc.plant.linearize import linearize
+from idaes_soc.plant.optimum import optimize
 from idaes_soc.plant.suggest import suggest
+from idaes_soc.plant.tangent import Tangent
 from tests import hda
 from tests.plant.differences import central_reoptimization, solve_here
 from tests.plant.models import state, study, with_cost
@@ -51,9 +54,6 @@ def test_hda_sensitivity_agrees_with_reoptimisation():
 
 
 def test_hda_is_optimised_from_a_distant_point():
-    from idaes_soc.plant.linearize import linearize
-    from idaes_soc.plant.optimum import optimize
-    from idaes_soc.plant.tangent import Tangent
 
     found = linearize(hda.distillation_study())
     x, move = found.optimum.x, np.array([25, -0.1, 3, 15, 1e4, 0.2, -0.2])

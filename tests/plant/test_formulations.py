@@ -1,5 +1,7 @@
 """One problem, written in every ordinary way, has one answer."""
 
+from itertools import combinations
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -155,8 +157,6 @@ def test_names_labels_indices_and_percentages():
 @pytest.mark.parametrize("seed", range(25))
 def test_random_quadratic_programs_agree_with_enumeration(seed):
     """Every active set is tried by hand; the units of inputs and rows are random."""
-    from itertools import combinations
-
     rng = np.random.default_rng(seed)
     root, A, B = rng.normal(size=(3, 3)), rng.normal(size=(5, 3)), rng.normal(size=5)
     Q, q, b = root @ root.T + 0.1 * np.eye(3), 3 * rng.normal(size=3), rng.uniform(0.1, 1, 5)
