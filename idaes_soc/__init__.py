@@ -26,11 +26,23 @@ _EXPORTS = {
     "formats.matrices": ("load",),
     "formats.study_file": ("load_study",),
     "design": ("select", "combine", "sweep"),
+    "selection.restrictions": ("Quota",),
+    "selection.sweep": ("Sweep",),
     "structure.pattern": ("Structure",),
     "plant.solver": ("ensure_solver",),
+    "plant.apply": ("apply",),
     "study": ("Study",),
-    "regulation": ("select_regulatory",),
+    "regulation": (
+        "select_regulatory", "regulatory_layers", "drift_model", "linearize_dynamics",
+        "drift_response",
+    ),
+    "regulatory.pairing": ("pair",),
     "validation.run": ("validate",),
+    "validation.regions": ("regions",),
+    "workflow.run": ("run",),
+    "workflow.result": ("StudyResult",),
+    "report.flowsheet_plots": ("plot_flowsheet", "plot_profile"),
+    "report.loss_plots": ("plot_losses", "plot_loss_shares", "plot_drift", "plot_validation"),
 }  # fmt: skip
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 

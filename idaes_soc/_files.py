@@ -106,3 +106,11 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def check_folder(path: PathLike) -> None:
+    """Refuse, before long work, a folder that could not be made or written to."""
+    existing = next(p for p in (Path(path), *Path(path).absolute().parents) if os.path.exists(p))
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        cause = "cannot be written to" if existing.is_dir() else "is not a folder"
+        raise FileError(f"{existing} {cause}. Choose another folder.")

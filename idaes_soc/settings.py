@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationError, model_validator
 
-from idaes_soc._schema import Schema, explain
+from idaes_soc._schema import Schema, explain, plain_key
 from idaes_soc.errors import InputError
 from idaes_soc.local.model import MAX_MEASUREMENTS
 
@@ -50,6 +50,7 @@ def _scenarios(value: Any) -> Any:
 
 
 Patterns = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Sizes = Annotated[tuple[int, ...], BeforeValidator(parse_sizes)]
 Count = Annotated[int, Field(ge=0, strict=True)]
 Several = Annotated[int, Field(ge=1, strict=True)]
 Positive = Annotated[float, Field(gt=0)]
@@ -86,8 +87,8 @@ class LinearEntry(Schema):
 class SelectionSettings(Schema):
     """The arguments of `select`, with several sizes and an acceptable loss."""
 
-    n: Annotated[tuple[int, ...], BeforeValidator(parse_sizes)] | None = None
-    top: Several = 3
+    n: Sizes | None = None
+    top: Several | None = None
     criterion: str = "average"
     structure: Annotated[Any, PlainValidator(_structure)] = None
     order: Patterns | None = None
@@ -109,7 +110,7 @@ class SelectionSettings(Schema):
         from idaes_soc.selection.restrictions import Quota
 
         options = dict(self)
-        del options["n"], options["acceptable_loss"]
+        del options["n"], options["top"], options["acceptable_loss"]
         options["quotas"] = [Quota(**entry.model_dump(exclude_none=True)) for entry in self.quotas]
         options["linear"] = [
             (row.coefficients, (row.at_least, row.at_most) if row.exactly is None else row.exactly)
@@ -122,8 +123,11 @@ class RegulatorySettings(Schema):
     """The arguments of `select_regulatory`, and an acceptable drift."""
 
     loops: Count | None = None
-    n: Several | None = None
+    n: Sizes | None = None
     acceptable_drift: Amount | None = None
+    hold: Patterns = ()
+    require: Patterns = ()
+    exclude: Patterns = ()
     frequency: Amount | None = None
     levels: dict[str, tuple[str, float]] | None = None
     method: str | None = None
@@ -141,6 +145,12 @@ class ValidationSettings(Schema):
     regions: bool = True
 
 
+def _given(table: Mapping[str, Any] | Schema | None) -> dict[str, Any]:
+    if isinstance(table, Schema):
+        return {key: getattr(table, key) for key in table.model_fields_set}
+    return {plain_key(str(key)): value for key, value in (table or {}).items()}
+
+
 class Settings(Schema):
     """The three tables together."""
 
@@ -148,13 +158,13 @@ class Settings(Schema):
     regulatory: RegulatorySettings = RegulatorySettings()
     validation: ValidationSettings = ValidationSettings()
 
-    def updated(self, **tables: Mapping[str, Any] | None) -> Settings:
+    def updated(self, **tables: Mapping[str, Any] | Schema | None) -> Settings:
         """A copy in which the keys given for each table replace the present ones."""
-        merged = {
-            name: {key: getattr(table, key) for key in table.model_fields_set}
-            | dict(tables.get(name) or {})
-            for name, table in self
-        }
+        merged: dict[str, Any] = {name: _given(table) for name, table in self}
+        for name, table in tables.items():
+            if not isinstance(table, Mapping | Schema | None):
+                raise InputError(f"{name} must be a dict of settings, not {table!r}.")
+            merged[name] = merged.get(name, {}) | _given(table)
         try:
             return Settings.model_validate(merged)
         except ValidationError as error:

@@ -29,6 +29,8 @@ from idaes_soc.local.records import (
 
 FORMAT = "idaes-soc/local-model"
 VERSION = 1
+RESULTS_FORMAT = "idaes-soc/results"
+RESULTS_VERSION = 1
 
 _RECORDS: dict[str, Any] = {
     "description": str,
@@ -118,8 +120,9 @@ def parse_json(text: str, place: object) -> Any:
 def read_json(path: Path, encoding: str | None) -> dict[str, Any]:
     """The arguments of `LocalModel` in a local-model file, or in a file of results."""
     document = parse_json(read_text(path, encoding), path)
-    if isinstance(document, dict) and "local_model" in document:
-        document = document["local_model"]
+    if isinstance(document, dict) and document.get("format") == RESULTS_FORMAT:
+        check_version(document.get("version"), RESULTS_VERSION, path)
+        document = document.get("local_model")
     return to_arguments(document, path)
 
 

@@ -1,0 +1,189 @@
+"""The ``idaes-soc`` command. Each subcommand imports what it needs only when it runs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from idaes_soc import __version__
+from idaes_soc.cli import flags
+from idaes_soc.cli.console import answering
+
+if TYPE_CHECKING:
+    from idaes_soc.workflow.subject import Subject
+
+
+def _given(arguments: dict[str, Any], *keys: str) -> dict[str, Any]:
+    """Take `keys` out of the arguments, and return those that the user gave."""
+    return {key: value for key in keys if (value := arguments.pop(key, None)) is not None}
+
+
+def _open(arguments: dict[str, Any]) -> Subject:
+    from idaes_soc.workflow.subject import open_subject
+
+    return open_subject(
+        arguments.pop("source"), **_given(arguments, "options", "encoding", "decimal")
+    )
+
+
+def _subject(arguments: dict[str, Any], **validation: Any) -> Subject:
+    """The source, with the flags of selection and validation laid over its settings."""
+    if listed := arguments.pop("listed_scenarios", None):
+        if arguments["scenarios"]:
+            raise click.UsageError("Give --scenarios or --scenario, not both.")
+        arguments["scenarios"] = listed
+    drawn = _given(arguments, "scenarios", "samples")
+    validation |= ({"scenarios": None, "samples": None} if drawn else {}) | drawn
+    validation |= _given(arguments, "workers") | _given(dict(arguments), "seed")
+    subject, sections = _open(arguments), arguments.pop("sections")
+    selection = _given(arguments, *arguments)
+    if selection.keys() & {"measurements", "acceptable_loss"}:
+        selection.setdefault("n", None)
+    return subject.updated(sections, selection=selection, validation=validation)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="idaes-soc")
+def main() -> None:
+    """What should this plant control? Self-optimizing control for IDAES flowsheets.
+
+    SOURCE is a TOML study file or a bundled study: evaporator, column-a, column-a-regulatory,
+    kaibel or btx-column. Where no flowsheet is needed it may be matrices: a .json, .xlsx, .mat,
+    .npz or .mtc file, or a folder of CSV files.
+
+    Start with: idaes-soc run evaporator
+    """
+
+
+@main.command()
+@flags.SOURCE
+@click.option(
+    "-o", "--output", metavar="DIR", help="Write the HTML report, JSON and workbook here."
+)
+@flags.SELECTION
+@flags.VALIDATION
+@click.option("--no-validate", is_flag=True, help="Skip the check on the nonlinear flowsheet.")
+@flags.JSON
+@answering
+def run(output: str | None, no_validate: bool, as_json: bool, **arguments: Any) -> Any:
+    """Run the whole study and recommend a control structure."""
+    from idaes_soc._files import check_folder
+    from idaes_soc.workflow.run import run as run_study
+
+    if output is not None:
+        check_folder(output)
+    result = run_study(_subject(arguments, **({"enabled": False} if no_validate else {})))
+    if output is not None:
+        click.echo(f"Wrote {result.save(output)}, results.json and results.xlsx.", err=True)
+    return result.to_dict() if as_json else str(result)
+
+
+@main.command()
+@click.argument("function", metavar="FILE.py:FUNCTION")
+@click.option("-o", "--output", metavar="FILE", help="By default FILE.toml here; - prints it.")
+@click.option("--force", is_flag=True, help="Replace the file if it exists.")
+@flags.OPTION
+@answering
+def init(function: str, output: str | None, force: bool, options: dict[str, Any] | None) -> str:
+    """Write a starting study file for a flowsheet."""
+    from idaes_soc.workflow.commands import start_study
+
+    return start_study(function, output, force, options or {})
+
+
+@main.command()
+@flags.SOURCE
+@flags.JSON
+@answering
+def candidates(as_json: bool, **arguments: Any) -> Any:
+    """List the candidate measurements of each unit."""
+    found = _open(arguments).flowsheet("Listing candidates").candidates()
+    return found.to_dict() if as_json else found
+
+
+@main.command()
+@flags.SOURCE
+@click.option("-o", "--output", metavar="FILE", help=".json, .xlsx, .mat, .npz, or a CSV folder.")
+@click.option(
+    "--sensitivity", default="exact", help="F by exact derivatives (default) or reoptimize."
+)
+@click.option("--check", is_flag=True, help="Compare the exact F with re-optimisation instead.")
+@flags.JSON
+@answering
+def linearize(
+    output: str | None, sensitivity: str, check: bool, as_json: bool, **arguments: Any
+) -> Any:
+    """Optimise a flowsheet and save its local model; or convert matrices to another format."""
+    from idaes_soc.workflow.commands import linearized
+
+    if check and output is not None:
+        raise click.UsageError("--check writes no file. Drop -o.")
+    return linearized(_open(arguments), output, sensitivity, check, as_json)
+
+
+@main.command()
+@flags.SOURCE
+@flags.SELECTION
+@click.option(
+    "--convention",
+    type=click.Choice(["normal", "uniform"]),
+    help="uniform also shows the average loss over 3(n + nd), as Metacontrol and pySOC do.",
+)
+@flags.JSON
+@answering
+def select(convention: str | None, as_json: bool, **arguments: Any) -> Any:
+    """Find the best measurements and their combinations."""
+    from idaes_soc.workflow.commands import selected
+
+    return selected(_subject(arguments), convention == "uniform", as_json)
+
+
+@main.command()
+@flags.SOURCE
+@click.option("--loops", type=int, metavar="K", help="Loops to close; by default every number.")
+@flags.SIZES
+@flags.TOP
+@click.option("--acceptable-drift", type=float, help="Find the smallest layer that meets this.")
+@flags.listed("--hold", "Inputs that must be held constant.")
+@flags.REQUIRE
+@flags.EXCLUDE
+@click.option("--frequency", type=float, help="In radians per unit of time; by default zero.")
+@click.option("--method", help="exact (default) or two-step.")
+@flags.TIME_LIMIT
+@flags.JSON
+@answering
+def regulatory(top: int | None, as_json: bool, **arguments: Any) -> Any:
+    """Choose the loops that keep the states from drifting."""
+    from idaes_soc.workflow.commands import regulated
+
+    subject = _open(arguments).updated(regulatory=_given(arguments, *arguments))
+    return regulated(subject, top, as_json)
+
+
+@main.command()
+@flags.SOURCE
+@flags.SELECTION
+@flags.VALIDATION
+@click.option(
+    "--checkpoint", metavar="FILE", help="Keep finished scenarios here, and resume from it."
+)
+@click.option("--regions", is_flag=True, help="Also find where the active constraints change.")
+@flags.JSON
+@answering
+def validate(checkpoint: str | None, regions: bool, as_json: bool, **arguments: Any) -> Any:
+    """Check the best designs on the nonlinear flowsheet."""
+    from idaes_soc.workflow.commands import validated
+
+    return validated(_subject(arguments), checkpoint, regions, as_json)
+
+
+@main.command()
+@flags.JSON
+@answering
+def doctor(as_json: bool) -> Any:
+    """Show which solvers and IDAES binaries were found."""
+    from idaes_soc.plant.doctor import diagnose
+
+    found = diagnose()
+    return found.to_dict() if as_json else found

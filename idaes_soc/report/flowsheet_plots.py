@@ -1,0 +1,168 @@
+"""Plots of where things are in the plant."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Mapping
+
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch, Patch
+
+from idaes_soc._names import listing
+from idaes_soc.errors import InputError
+from idaes_soc.local.model import LocalModel
+from idaes_soc.local.results import Selection
+from idaes_soc.report.layout import clear_bend, collapsed, positions, split_index
+from idaes_soc.report.style import GREY, RED, colour, literal, new_axes, section_colours
+
+_FEWEST_STAGES = 5
+
+
+def _pale(shade: str) -> tuple[float, float, float]:
+    red, green, blue = (0.8 + 0.2 * part for part in to_rgb(shade))
+    return red, green, blue
+
+
+def _notes(
+    local: LocalModel, sensors: Iterable[str], pairing: Mapping[str, str]
+) -> dict[str, list[str]]:
+    """The lines that stand under each unit's name."""
+    measured: dict[str, list[str]] = {}
+    for name in sensors:
+        if owner := local.variable(name).owner:
+            measured.setdefault(owner, []).append(name.removeprefix(f"{owner}."))
+    notes = {unit: textwrap.wrap(f"● {listing(names, 4)}", 36) for unit, names in measured.items()}
+    for name in local.open_loop.inputs if local.open_loop else local.inputs:
+        if owner := local.variable(name).owner:
+            short = name.rpartition(f"{owner}.")[2]
+            role = f" → {pairing[name]}" if name in pairing else ""
+            notes.setdefault(owner, []).append(f"▶ {short}{role}")
+    return notes
+
+
+def plot_flowsheet(
+    local: LocalModel,
+    selection: Selection | None = None,
+    pairing: Mapping[str, str] | None = None,
+) -> Figure:
+    """The unit graph, coloured by section. A run of like stages is drawn as one box.
+
+    Parameters
+    ----------
+    local : a local model with a unit graph
+    selection : its sensors are marked on their units
+    pairing : for each input, the name of what it controls
+    """
+    if local.graph is None or not local.graph.units:
+        raise InputError("This local model has no unit graph. Linearise a flowsheet to get one.")
+    of_section, of_unit = section_colours(local)
+    notes = _notes(local, selection.measurements if selection else (), pairing or {})
+    graph, node_of = collapsed(local.graph.to_networkx(), notes, of_unit)
+    shade = {node_of[unit]: of_unit.get(unit, GREY) for unit in local.graph.units}
+    place = positions(
+        graph, [node_of.get(local.variable(d).owner or "") for d in local.disturbances]
+    )
+    lines = {node: [node, *notes.get(node, ())] for node in graph}
+
+    # The axes are in inches, so that boxes of text keep clear of each other.
+    size = {n: (0.15 + 0.065 * max(map(len, t)), 0.12 + 0.14 * len(t)) for n, t in lines.items()}
+    pitch = 0.4 + max(width for width, _ in size.values())
+    tops = [0.0]
+    for level in range(max(row for _, row in place.values()) + 1):
+        tallest = max((size[n][1] for n in graph if place[n][1] == level), default=0.0)
+        tops.append(tops[-1] + 0.3 + tallest)
+    centre = {n: (x * pitch, (tops[row] + tops[row + 1]) / 2) for n, (x, row) in place.items()}
+    left, right = (side(x for x, _ in centre.values()) for side in (min, max))
+    margin = max(pitch / 2 + 0.6, (6.0 - right + left) / 2)
+    figure, axes = new_axes(right - left + 2 * margin, tops[-1] + 0.7)
+    axes.set(xlim=(left - margin, right + margin), ylim=(tops[-1], 0))
+    axes.set_axis_off()
+
+    boxes = {}
+    for node, (x, y) in centre.items():
+        frame = {"boxstyle": "round,pad=0.45", "fc": _pale(shade[node]), "ec": shade[node]}
+        text = literal("\n".join(lines[node]))
+        boxes[node] = axes.text(x, y, text, ha="center", va="center", fontsize=8, bbox=frame)
+    for source, target in graph.edges():
+        both_ways = graph.has_edge(target, source)
+        if both_ways and source > target:
+            continue
+        others = [(centre[n], size[n]) for n in graph if n not in (source, target)]
+        bend = clear_bend(centre[source], centre[target], others, (left - margin, right + margin))
+        arrow = FancyArrowPatch(
+            centre[source],
+            centre[target],
+            patchA=boxes[source].get_bbox_patch(),
+            patchB=boxes[target].get_bbox_patch(),
+            arrowstyle="<|-|>" if both_ways else "-|>",
+            connectionstyle=f"arc3,rad={bend}",
+            mutation_scale=9,
+            color="#555A62",
+        )
+        # Drawn after the boxes, whose outlines are known only once they are drawn.
+        arrow.set_zorder(4)
+        axes.add_patch(arrow)
+    if of_section:
+        handles = [Patch(fc=_pale(c), ec=c) for c in of_section.values()]
+        labels = [literal(f"section {name}") for name in of_section]
+        figure.legend(
+            handles, labels, loc="outside lower center", ncols=2, frameon=False, fontsize=8
+        )
+    axes.set_title("● chosen sensor     ▶ input → what it controls", fontsize=8, color="#555A62")
+    return figure
+
+
+def _stage_numbers(local: LocalModel) -> dict[str, tuple[str, int]]:
+    """The column and the stage number of each unit that has one.
+
+    A unit with no index, such as a feed tray, takes the free number next to that of a stage with
+    which it exchanges streams both ways.
+    """
+    if local.graph is None:
+        return {}
+    indexed = {unit: parts for unit in local.graph.units if (parts := split_index(unit))}
+    stages = {unit: (stem.rpartition(".")[0] or stem, k) for unit, (stem, k) in indexed.items()}
+    links = {(stream.source, stream.target) for stream in local.graph.streams}
+    for unit, other in sorted(links):
+        if unit not in stages and other in indexed and (other, unit) in links:
+            column, k = stages[other]
+            if len(free := {(column, k - 1), (column, k + 1)} - set(stages.values())) == 1:
+                stages[unit] = free.pop()
+    return stages
+
+
+def column_profiles(local: LocalModel) -> dict[str, dict[str, int]]:
+    """For each column, the stage number of each of its temperatures."""
+    stages = _stage_numbers(local)
+    profiles: dict[str, dict[str, int]] = {}
+    for name in local.measurements:
+        variable = local.variable(name)
+        if variable.kind == "temperature" and variable.value and variable.owner in stages:
+            column, number = stages[variable.owner]
+            profiles.setdefault(column, {})[name] = number
+    return {k: found for k, found in profiles.items() if len({*found.values()}) >= _FEWEST_STAGES}
+
+
+def plot_profile(selection: Selection) -> Figure:
+    """The temperature profile of each column, with the chosen trays marked.
+
+    Parameters
+    ----------
+    selection : a design on a local model with the temperatures of five or more numbered stages
+    """
+    local = selection.local
+    profiles = column_profiles(local)
+    if not profiles:
+        raise InputError("This local model has no temperatures of numbered stages to draw.")
+    figure, axes = new_axes()
+    for number, stages in enumerate(profiles.values()):
+        points = {name: (k, local.variable(name).value or 0.0) for name, k in stages.items()}
+        axes.scatter(*zip(*points.values(), strict=True), s=12, color=colour(number))
+        for name in points.keys() & set(selection.measurements):
+            axes.scatter(*points[name], s=70, facecolors="none", edgecolors=RED, linewidths=1.5)
+            axes.annotate(literal(name), points[name], (6, 6), textcoords="offset points", size=8)
+    unit = local.variable(next(iter(next(iter(profiles.values()))))).unit
+    axes.set(xlabel="Stage", ylabel=literal(f"Temperature [{unit}]" if unit else "Temperature"))
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return figure

@@ -1,0 +1,172 @@
+"""Check the favoured designs on the flowsheet, and prefer one that keeps within the limits."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+from idaes_soc._display import cell
+from idaes_soc.design import is_full, select
+from idaes_soc.errors import InfeasibleError
+from idaes_soc.local.model import LocalModel
+from idaes_soc.local.results import Selection
+from idaes_soc.selection.sweep import Sweep
+from idaes_soc.workflow.sizes import COMPARISON_SECONDS
+from idaes_soc.workflow.subject import Subject
+
+if TYPE_CHECKING:
+    from idaes_soc.validation.comparison import Validation
+    from idaes_soc.validation.regions import Regions
+    from idaes_soc.validation.results import DesignResult
+
+WIDER = 20
+"""How many more sets of the same size, and of other sizes, to try if all the best break a limit."""
+
+
+def validate_designs(subject: Subject, designs: Any, **options: Any) -> Validation:
+    """`validate` with the settings of the subject."""
+    found, settings = subject.linearization, subject.settings.validation
+    from idaes_soc.validation.run import validate_linearized
+
+    return validate_linearized(
+        found,
+        designs if found.local.nu else None,
+        settings.scenarios,
+        samples=settings.samples,
+        seed=settings.seed,
+        workers=settings.workers,
+        options=subject.flowsheet("Validation")._pounce_options(),
+        **options,
+    )
+
+
+def _short_search(subject: Subject, **changes: Any) -> dict[str, Any]:
+    settings = subject.settings.selection
+    limit = min(settings.time_limit, COMPARISON_SECONDS)
+    return settings.options() | {"top": 1, "time_limit": limit} | changes
+
+
+def _wider(subject: Subject, found: Sweep, favoured: Selection) -> list[Selection]:
+    """More designs of the favoured size, and those of the nearest other sizes."""
+    deeper = select(subject.local, favoured.n, **_short_search(subject, top=WIDER))
+    others = [design for n, ranking in found.items() if n != favoured.n for design in ranking]
+    others.sort(key=lambda design: abs(design.n - favoured.n))
+    tried = {design.measurements for design in found[favoured.n]}
+    return [design for design in deeper if design.measurements not in tried] + others[:WIDER]
+
+
+def _preferred(subject: Subject, validation: Validation) -> DesignResult:
+    """Of the designs that are feasible most often, the one with the least loss."""
+    settings = subject.settings
+    feasible = [d for d in validation.designs if d._faults == validation.best._faults]
+    if settings.selection.criterion != "average":
+        return feasible[0]
+    if settings.validation.scenarios not in (None, "one-at-a-time") or settings.validation.samples:
+        return validation.best
+
+    # These scenarios have no noise, and would favour designs that amplify it. The mean loss of
+    # one disturbance at a time, times their number, is the disturbances' part of the average loss.
+    shared = set.intersection(*(set(result._losses) for result in feasible))
+
+    def loss(result: DesignResult) -> float:
+        assert result.design is not None
+        if not shared:
+            return result.design.average_loss or 0.0
+        true = sum(result._losses[k] for k in shared) / len(shared)
+        return subject.local.nd * true + sum(result.design.loss_shares().sensors.values())
+
+    return min(feasible, key=loss)
+
+
+def _fault(result: DesignResult) -> str:
+    if worst := result._worst():
+        violation, scenario, _ = worst[0]
+        return f"breaks a limit at {scenario}: {violation}"
+    return f"has no steady state that could be found in {result._faults} scenarios"
+
+
+def _local_loss(result: DesignResult) -> float:
+    return (result.design and result.design.average_loss) or 0.0
+
+
+def _verdict(first: DesignResult, chosen: DesignResult, baseline: DesignResult | None) -> list[str]:
+    total, before, after = len(chosen.scenarios), _local_loss(first), _local_loss(chosen)
+    texts = []
+    if first._faults > chosen._faults:
+        texts.append(
+            f"The locally best design, {first.label}, {_fault(first)}. Preferring {chosen.label} "
+            f"changes the local average loss from {cell(before)} to {cell(after)}: that costs "
+            f"{cell(max(after - before, 0.0))}."
+        )
+    elif chosen is not first:
+        texts.append(
+            f"The local model ranks {first.label} first (average loss {cell(before)}), but "
+            f"{chosen.label} loses less on the nonlinear flowsheet."
+        )
+    if chosen.feasible:
+        texts.append(
+            f"On the nonlinear flowsheet the recommended structure keeps within the limits in all "
+            f"{total} scenarios."
+        )
+    else:
+        texts.append(
+            f"NO DESIGN TRIED IS FEASIBLE in all {total} scenarios. The recommended one comes "
+            f"nearest, and {_fault(chosen)}. It needs an override that takes over there, or a "
+            "smaller disturbance range."
+        )
+    if baseline is not None and baseline.feasible:
+        held = f"Holding the inputs constant is feasible throughout, and loses {cell(baseline.mean_loss)}"
+        if not chosen.feasible:
+            texts.append(f"{held} on average.")
+        elif (baseline.mean_loss or 0.0) < (chosen.mean_loss or 0.0):
+            texts.append(f"{held} on average there, which is less than {cell(chosen.mean_loss)}.")
+    return texts
+
+
+def checked_choice(
+    subject: Subject, found: Sweep | None, favoured: Selection | None
+) -> tuple[Selection | None, Validation, list[str]]:
+    """The design to recommend, its validation beside its rivals', and the verdict in words."""
+    if found is None or favoured is None:
+        validation = validate_designs(subject, None)
+        return None, validation, _verdict(validation.best, validation.best, None)
+    designs = [favoured, *(design for design in found[favoured.n] if design is not favoured)]
+    validation = validate_designs(subject, designs)
+    chosen = _preferred(subject, validation)
+    if not chosen.feasible and (more := _wider(subject, found, favoured)):
+        wide = validate_designs(subject, designs + more)
+        if wide.best._faults < chosen._faults:
+            chosen = _preferred(subject, wide)
+            validation = dataclasses.replace(wide, designs=wide.designs[: len(designs)])
+    verdict = _verdict(validation.designs[0], chosen, validation.baseline)
+    rivals = [result for result in validation.designs if result is not chosen]
+    design = chosen.design
+    assert design is not None
+    if design is not (best := found[design.n][0]):
+        # Taken out of its ranking, it is no longer the best of anything.
+        design = dataclasses.replace(design, optimal=False, lower_bound=best.lower_bound)
+    return design, dataclasses.replace(validation, designs=(chosen, *rivals)), verdict
+
+
+def region_designs(subject: Subject, nominal: Selection | None) -> Regions:
+    """The regions, each with a design that has as many spare measurements as the nominal one."""
+    found = subject.linearization
+    from idaes_soc.validation.regions import regions_linearized
+
+    def choose(local: LocalModel) -> Selection:
+        if local is found.local and nominal is not None:
+            return nominal
+        spare = nominal.n - found.local.nu if nominal else 0
+        options = _short_search(subject)
+        if not isinstance(options["structure"], str) and local.nu != found.local.nu:
+            options["structure"] = None  # a pattern written for another number of CVs
+        if is_full(options["structure"]) != is_full(subject.settings.selection.structure):
+            options["method"] = None
+        try:
+            return select(local, min(local.nu + spare, local.ny), **options)[0]
+        except InfeasibleError:
+            if nominal is None:
+                raise
+            return select(local, max(nominal.n, local.nu), **options)[0]
+
+    return regions_linearized(found, choose, subject.flowsheet("Regions")._pounce_options())

@@ -1,0 +1,145 @@
+"""The single steps of a study, as the command line offers them. Each gives text or JSON data."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from idaes_soc._display import paragraphs, text_table
+from idaes_soc._files import write_text
+from idaes_soc.errors import FileError, InputError, SocWarning
+from idaes_soc.formats.builders import builder
+from idaes_soc.formats.local_json import to_document
+from idaes_soc.formats.starter import starter_text
+from idaes_soc.local.model import LocalModel
+from idaes_soc.local.results import Ranking
+from idaes_soc.regulatory.pairing import pair
+from idaes_soc.report.outline import cv_rows
+from idaes_soc.workflow import checking, sizes
+from idaes_soc.workflow.stabilizing import Stabilizing
+from idaes_soc.workflow.subject import Subject
+
+Answer = str | dict[str, Any]
+
+_NOTHING_LEFT = "The active constraints take every input: control them. Nothing is left to select."
+
+
+def _warned(local: LocalModel) -> LocalModel:
+    for text in local.warnings:
+        warnings.warn(text, SocWarning, stacklevel=2)
+    return local
+
+
+def start_study(reference: str, output: str | None, force: bool, options: Mapping[str, Any]) -> str:
+    """Write a first study file, or give its text if `output` is ``-``."""
+    source, _, function = reference.rpartition(":")
+    is_file = source.endswith(".py")
+    stem = Path(source).stem if is_file else source.rpartition(".")[2]
+    path = Path(output or f"{stem}.toml")
+    if output != "-" and path.suffix.lower() != ".toml" and stem:
+        raise FileError(f"A study file must end in .toml, and {path} does not.")
+    if output != "-" and path.exists() and not force:
+        raise FileError(f"{path} exists. Give another name with -o, or replace it with --force.")
+    model = builder(reference, Path.cwd(), options)()
+    from idaes_soc.plant.suggest import suggest
+
+    if is_file:
+        try:
+            source = os.path.relpath(Path(source).resolve(), path.resolve().parent)
+        except ValueError:  # another drive
+            source = os.path.abspath(source)
+        reference = f"{Path(source).as_posix()}:{function}"
+    text = starter_text(reference, options, suggest(model))
+    if output == "-":
+        return text
+    write_text(path, text)
+    return f"Wrote {path}. Check its inputs, disturbances and limits, then: idaes-soc run {path}"
+
+
+def linearized(
+    subject: Subject, output: str | None, sensitivity: str, check: bool, as_json: bool
+) -> Answer:
+    """The local model, saved if there is an `output`; or the `check` of its F."""
+    if check:
+        found = subject.flowsheet("Checking F").check_sensitivity()
+        return found.to_dict() if as_json else str(found)
+    if subject.study is None and sensitivity == "exact":
+        local = subject.local
+    else:
+        local = subject.flowsheet("Re-optimising").linearize(sensitivity=sensitivity)
+    if output is not None:
+        local.save(output)
+    if as_json:
+        return to_document(local)
+    if output is None:
+        return str(local)
+    return paragraphs([local._title(), text_table(local._active_rows()), f"Wrote {output}."])
+
+
+def selected(subject: Subject, uniform: bool, as_json: bool) -> Answer:
+    """The best sets of each size, with their losses also by the `uniform` convention if asked."""
+    local, settings = _warned(subject.local), subject.settings.selection
+    found = sizes.search(local, settings, top=1)
+    data, rows = found.to_dict(), [dict(row) for row in found._rows()]
+    designs = [design for ranking in found.values() for design in ranking]
+    if uniform:
+        for design, entry in zip(designs, data["selections"], strict=True):
+            entry["uniform_loss"] = design.loss("uniform")
+        for design, row in zip(designs, rows, strict=True):
+            row["uniform_loss"] = design.loss("uniform")
+            row.update({key: row.pop(key) for key in ("status", "measurements")})
+    notes = [*found.notes, *dict.fromkeys(note for design in designs for note in design.notes)]
+    if settings.acceptable_loss is not None:
+        data["smallest"] = found.smallest(settings.acceptable_loss).to_dict()
+        notes.append(sizes.locally_best(found, settings.acceptable_loss)[1])
+    if as_json:
+        return data
+    if not local.nu:
+        return paragraphs([text_table(local._active_rows()), _NOTHING_LEFT])
+    formulas = text_table(cv_rows([ranking[0] for ranking in found.values()]))
+    return paragraphs([found._title(), text_table(rows), formulas, "\n".join(notes)])
+
+
+def regulated(subject: Subject, top: int | None, as_json: bool) -> Answer:
+    """The best layers for the settings' number of loops, or for every number; and a pairing."""
+    loops = subject.settings.regulatory.loops
+    if top is not None and loops is None:
+        raise InputError("--top ranks the layers of one number of loops. Give --loops too.")
+    step = Stabilizing.of(subject)
+    if loops is None:
+        layers = step.layers()
+        chosen, reason = step.chosen(layers)
+        data = layers.to_dict()
+        data["selections"] = data.pop("layers")
+        texts = [
+            str(layers),
+            f"Recommended: {' '.join(chosen.measurements)}. {reason}",
+            str(chosen),
+        ]
+    else:
+        rankings = step.ranked(1 if top is None else top)
+        chosen = rankings[-1][0]
+        data = Ranking(tuple(layer for ranking in rankings for layer in ranking)).to_dict()
+        data["selections"] = [{"loops": loops, **entry} for entry in data["selections"]]
+        texts = list(map(str, rankings))
+    pairing = pair(chosen)
+    return data | {"pairing": pairing.to_dict()} if as_json else paragraphs([*texts, str(pairing)])
+
+
+def validated(subject: Subject, checkpoint: str | None, regions: bool, as_json: bool) -> Answer:
+    """The best sets of the size that `run` would start from, on the nonlinear flowsheet."""
+    subject.flowsheet("Validation")
+    local, settings = _warned(subject.local), subject.settings.selection
+    favoured, designs = None, None
+    if local.nu:
+        found = sizes.search(local, settings, top=1)
+        favoured = sizes.locally_best(found, settings.acceptable_loss)[0]
+        designs = found[favoured.n]
+    validation = checking.validate_designs(subject, designs, checkpoint=checkpoint)
+    others = checking.region_designs(subject, favoured) if regions else None
+    if as_json:
+        return validation.to_dict() | ({"regions": others.to_dict()} if others else {})
+    return paragraphs([str(validation), str(others or "")])

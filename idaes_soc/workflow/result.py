@@ -1,0 +1,112 @@
+"""Everything that a whole study found."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from idaes_soc import __version__
+from idaes_soc._display import Result, Row
+from idaes_soc._files import PathLike, write_text
+from idaes_soc.formats.local_json import RESULTS_FORMAT, RESULTS_VERSION, to_document
+from idaes_soc.report.outline import as_sheets, as_text, outline
+from idaes_soc.report.summary import structure_rows, summary
+
+if TYPE_CHECKING:
+    from idaes_soc.local.model import LocalModel
+    from idaes_soc.local.results import Selection
+    from idaes_soc.regulatory.layers import Layers
+    from idaes_soc.regulatory.loops import Pairing
+    from idaes_soc.regulatory.response import DriftResponse
+    from idaes_soc.selection.sweep import Sweep
+    from idaes_soc.validation.comparison import Validation
+    from idaes_soc.validation.regions import Regions
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class StudyResult(Result):
+    """One plantwide control structure, and the evidence for it. A step not taken leaves None.
+
+    Attributes
+    ----------
+    local : the local model; that of state drift if the study has no cost
+    recommended, reasons : the self-optimizing `Selection` to use, and why
+    designs : the `Sweep` that the settings asked for, which is either `full` or `structured`
+    full, structured : the best sets of each size with a full H, and with a structure
+    layers, regulatory, regulatory_reason : the best regulatory layers, the one to use, and why
+    responses : drift against frequency for some of those layers, by label
+    pairing : which input drives what
+    validation : the recommended design, first, and its rivals on the nonlinear flowsheet
+    regions : where the active set changes
+    warnings : what a reader must know
+    """
+
+    local: LocalModel
+    recommended: Selection | None = None
+    reasons: tuple[str, ...] = ()
+    designs: Sweep | None = None
+    full: Sweep | None = None
+    structured: Sweep | None = None
+    layers: Layers | None = None
+    regulatory: Selection | None = None
+    regulatory_reason: str = ""
+    responses: Mapping[str, DriftResponse] = field(default_factory=dict)
+    pairing: Pairing | None = None
+    validation: Validation | None = None
+    regions: Regions | None = None
+    warnings: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data for JSON, with the local model whole."""
+        parts = (
+            "recommended", "full", "structured", "layers", "regulatory",
+            "pairing", "validation", "regions",
+        )  # fmt: skip
+        model = to_document(self.local)
+        return {
+            "format": RESULTS_FORMAT,
+            "version": RESULTS_VERSION,
+            "idaes_soc": __version__,
+            "summary": summary(self),
+            "warnings": list(self.warnings),
+            "active_constraints": model.get("active_constraints", []),
+            "selections": [] if self.designs is None else self.designs.to_dict()["selections"],
+            **{k: None if (part := getattr(self, k)) is None else part.to_dict() for k in parts},
+            "responses": {label: response.to_dict() for label, response in self.responses.items()},
+            "local_model": model,
+        }
+
+    def to_html(self) -> str:
+        """The report as one page that needs no other file and no network."""
+        from idaes_soc.report.page import render
+
+        return render(self.local.description or "Study", outline(self))
+
+    def save(self, folder: PathLike) -> Path:
+        """Write report.html, results.json and results.xlsx into `folder`; return the first."""
+        from idaes_soc.formats.workbook import model_sheets, write_sheets
+
+        page, data = self.to_html(), json.dumps(self.to_dict(), indent=1, allow_nan=False)
+        sheets = {**as_sheets(outline(self)), **model_sheets(self.local)}
+        write_sheets(sheets, Path(folder, "results.xlsx"))
+        write_text(Path(folder, "results.json"), data + "\n")
+        write_text(Path(folder, "report.html"), page)
+        return Path(folder, "report.html")
+
+    def _title(self) -> str:
+        return f"{self.local.description or 'Study'}: recommended structure"
+
+    def _rows(self) -> Sequence[Row]:
+        return structure_rows(self)
+
+    def _remarks(self) -> Sequence[str]:
+        return [*summary(self), *(f"Warning: {text}" for text in self.warnings)]
+
+    def __repr__(self) -> str:
+        return f"<StudyResult {self.local.description!r}>"
+
+    def __str__(self) -> str:
+        return as_text(self.local._title(), outline(self))
