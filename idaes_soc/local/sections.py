@@ -75,13 +75,17 @@ def _named_members(
     of_variable: dict[str, str] = {}
     for section, patterns in sections.items():
         for pattern in as_names(patterns, f"Section {section}"):
-            named, table = matching(pattern, units) + matching(f"{pattern}.*", units), of_unit
-            if not named or pattern in variables:
-                named, table = matching(pattern, variables), of_variable
+            places = matching(pattern, units) + matching(f"{pattern}.*", units)
+            places = [] if pattern in variables and pattern not in units else places
+            named = [(unit, of_unit) for unit in places] + [
+                (name, of_variable)
+                for name in matching(pattern, variables)
+                if local.variable(name).owner not in places
+            ]
             # An input that the optimum has put on a limit is no mistake: it just gives no CV.
             if not named and not matching(pattern, others):
                 raise unknown(pattern, units + variables, f"name in section {section}:")
-            for name in named:
+            for name, table in named:
                 if table.setdefault(name, section) != section:
                     raise InputError(
                         f"{name} is in both section {table[name]} and section {section}. "
@@ -126,8 +130,9 @@ def find_sections(
         of_unit = _nearest(local, {unit: [unit] for unit in order}) | {u: u for u in order}
 
     home = {name: of_variable.get(name, of_unit.get(unit)) for name, unit in owner.items()}
+    units = _units(local)
     members = {
-        section: [unit for unit in _units(local) if of_unit.get(unit) == section]
+        section: [unit for unit in units if of_unit.get(unit) == section]
         or list(dict.fromkeys(owner[v] for v in owner if home[v] == section and owner[v]))
         for section in order
     }

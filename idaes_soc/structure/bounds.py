@@ -98,9 +98,9 @@ def subspace_bound(problem: Problem, loss: float, deadline: Deadline) -> float:
     white = directions.T / np.maximum(values, 1e-14) / columns[:, None]
     grams = np.array([(part @ white).T @ (part @ white) for part in rows])
     target = (basis @ white)[:nu]
-    projectors = np.array([np.eye(nu) * rank / nu for rank in ranks])
-    best = 0.0
-    for _ in range(200):
+    even = np.array([np.eye(nu) * rank / nu for rank in ranks])
+    projectors, best = even.copy(), 0.0
+    for iteration in range(200):
         hessian = np.einsum("cij,cab->iajb", projectors, grams).reshape(target.size, -1)
         X = np.linalg.solve(hessian + 1e-14 * np.eye(target.size), target.ravel()).reshape(nu, -1)
         relaxed, spreads = 0.5 * np.sum(X * target), X @ grams @ X.T
@@ -115,4 +115,6 @@ def subspace_bound(problem: Problem, loss: float, deadline: Deadline) -> float:
         for c, rank in enumerate(ranks):
             spread = np.sqrt(np.maximum(sizes[c], 1e-16 * sizes[c, -1] + 1e-300))
             projectors[c] = (axes[c] * _shares(spread, rank)) @ axes[c].T
+        # A projector that has become singular could no longer turn.
+        projectors += 0.05 * 0.97**iteration * (even - projectors)
     return best

@@ -109,10 +109,12 @@ class Pattern:
     ----------
     mask : CVs by candidate measurements; True where H may be non-zero
     sections : the section of each CV, or nothing
+    notes : what a reader must know
     """
 
     mask: Mask
     sections: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def usable(self) -> list[int]:
@@ -172,7 +174,11 @@ def _from_sections(
         rows = (rows if triangular else []) + local.rows(section.measurements)
         mask[len(labels) : len(labels) + len(section.inputs), rows] = True
         labels += [section.name] * len(section.inputs)
-    return Pattern(mask, tuple(labels))
+    idle = [
+        name for name, used in zip(local.measurements, mask.any(axis=0), strict=True) if not used
+    ]
+    note = f"No CV may use {listing(idle)}: they lie outside the sections that have a CV."
+    return Pattern(mask, tuple(labels), (note,) * bool(idle))
 
 
 def dependent_cvs(Gy: NDArray[np.float64], mask: Mask) -> list[int]:

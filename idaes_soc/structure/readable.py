@@ -18,6 +18,12 @@ from idaes_soc.local.results import Selection, build_selection
 from idaes_soc.structure.pattern import Mask, Pattern
 from idaes_soc.structure.problem import PROOF, Problem
 
+_NEARLY_ALIKE = 1e3
+_ALIKE_NOTE = (
+    "These CVs are nearly alike: a shared measurement dominates them, and the loss rests on their "
+    "small differences. Rounded weights may fail. Give that measurement to one CV only."
+)
+
 
 def reduced(H: Array, mask: Mask) -> Array:
     """Recombine the rows of H as far as `mask` allows, which changes no loss.
@@ -70,6 +76,8 @@ def structured_selection(
     bound = np.inf if loss <= problem.rounding else bound
     if idle := [local.measurements[row] for row in rows if not pattern.mask[:, row].any()]:
         notes = [*notes, f"The structure lets no CV use {listing(idle)}: the weights are zero."]
+    if np.linalg.cond(H / np.linalg.norm(H, axis=1, keepdims=True)) > _NEARLY_ALIKE:
+        notes = [*notes, _ALIKE_NOTE]
     return build_selection(
         local,
         row_scaled(local, H / problem.scale, rows),
@@ -78,6 +86,6 @@ def structured_selection(
         optimal=bool(bound >= loss * (1 - PROOF)),
         lower_bound=bound,
         sections=pattern.sections,
-        notes=tuple(notes),
+        notes=(*notes, *pattern.notes),
         **attributes,
     )
