@@ -11,7 +11,10 @@ That only supplies a starting point: `optimize` verifies it, or moves on from it
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,11 +23,26 @@ from scipy import sparse
 from idaes_soc.errors import SocError, SolveError
 from idaes_soc.local.arrays import Array
 from idaes_soc.plant.closed_loop import ROUNDING, ClosedLoop, Factors
-from idaes_soc.plant.nlp import Nlp
-from idaes_soc.plant.optimum import Optimum, optimize
+from idaes_soc.plant.interior import Solution
+from idaes_soc.plant.nlp import PLANT_SOURCES, Indices, Nlp
+from idaes_soc.plant.optimum import Optimum, optimize, pounce_attempts
 
 _ITERATIONS = 12
 _SHORTEST_STEP = 1 / 16
+
+
+@dataclass(frozen=True, eq=False)
+class Degenerate:
+    """An optimum whose derivatives vanish or are singular, as when it is best to shut down.
+
+    Newton's method cannot polish it. It stands because the solver converged on the same cost with
+    several settings. The attributes are those of `Optimum`.
+    """
+
+    x: Array
+    cost: float
+    active: Indices
+    touching: Indices
 
 
 class Reoptimizer:
@@ -69,41 +87,93 @@ class Reoptimizer:
         slacks = self.nlp.slacks(self.nlp.values(x))
         return bool((slacks >= -1e-6 * (1 + np.abs(self.nlp.limit_arrays[2]))).all())
 
-    def from_point(self, start: Optimum | Array, disturbances: Array | None = None) -> Optimum:
-        """The optimum that a solver reaches from `start`. A saddle counts as a failure."""
-        with np.errstate(all="ignore"):
-            optimum = optimize(self.nlp, start, disturbances, options=self.options)
+    def _attempts(
+        self, x: Array, guess: Array, answers: list[Array], most: int | None
+    ) -> Iterator[Solution]:
+        # A lone attempt starts so near the optimum that it converges soon or never.
+        options = {"max_iter": 50, **self.options} if most == 1 else self.options
+        for solution in islice(pounce_attempts(self.nlp, x, options, guess), most):
+            answers += [solution.x] * solution.converged
+            yield solution
+
+    def from_point(
+        self, start: Optimum | Array, disturbances: Array, attempts: int | None = None
+    ) -> Optimum | Degenerate:
+        """The optimum that some `attempts` of the solver reach from `start`, or a `SocError`."""
+        nlp = self.nlp
+        x = guess = np.array(start.x if isinstance(start, Optimum) else start)
+        change = disturbances - x[nlp.disturbances]
+        x[nlp.disturbances] = disturbances
+        if isinstance(start, Optimum):
+            guess = np.clip(start.predict(change), *(end[: nlp.n] for end in nlp.ranges(x)))
+        answers: list[Array] = []
+        solver = functools.partial(self._attempts, x, guess, answers, attempts)
+        try:
+            with np.errstate(all="ignore"):
+                optimum = optimize(nlp, guess, solver=solver)
+        except SocError:
+            if degenerate := self._agreed(answers):
+                return degenerate
+            raise
         if optimum.defect.startswith("Juu is indefinite"):
             raise SolveError(optimum.defect)
         return optimum
 
-    def at(self, disturbances: Array) -> Optimum:
-        """The optimum at `disturbances`, by continuation if need be, or a `SolveError`."""
-        nominal = self.nominal.x[self.nlp.disturbances]
-        with np.errstate(all="ignore"):
-            x = self._stationary(self.nominal.predict(disturbances - nominal))
-        if x is not None and self._within_limits(x):
-            with contextlib.suppress(SocError):
-                return self.from_point(x, disturbances)
+    def _agreed(self, answers: list[Array]) -> Degenerate | None:
+        """The cheapest of the solver's converged `answers`, if most of them have its cost."""
+        nlp, nominal = self.nlp, self.nominal
+        costs = np.array([nlp.cost(x) for x in answers])
+        scale = abs(nominal.cost) + np.abs(nlp.gradient(nominal.x)) @ np.abs(nominal.x)
+        agreeing = np.count_nonzero(costs <= costs.min(initial=np.inf) + 1e-7 * scale + 1e-8)
+        if agreeing < max(2, len(answers) / 2):
+            return None
+        x = answers[costs.argmin()]
+        near = 1e-5 * (abs(nlp.jacobian(nominal.x)[nlp.limit_arrays[0]]) @ np.abs(nominal.x)) + 1e-7
+        on = nlp.slacks(nlp.values(x)) <= near
+        new = np.flatnonzero(on & (nlp.slacks(nlp.values(nominal.x)) > near)).tolist()
+        own = [k for k in new if nlp.limits[k].source in PLANT_SOURCES]
+        active = np.array([*nominal.active[on[nominal.active]], *(own or new)], dtype=np.intp)
+        return Degenerate(x, float(costs.min()), active, np.flatnonzero(on))
 
-        optimum, reached, length = self.nominal, 0.0, 1.0
-        failures: list[SocError] = []
-        while reached < 1.0:
+    def near(
+        self, start: Optimum, disturbances: Array, attempts: int | None
+    ) -> Optimum | Degenerate:
+        """As `from_point`, but by Newton's method alone if the nominal active set will do."""
+        if np.array_equal(start.active, self.nominal.active):
+            with np.errstate(all="ignore"):
+                x = self._stationary(start.predict(disturbances - start.x[self.nlp.disturbances]))
+            if x is not None and self._within_limits(x):
+                with contextlib.suppress(SocError):
+                    return self.from_point(x, disturbances, 1)
+        return self.from_point(start, disturbances, attempts)
+
+    def at(self, disturbances: Array) -> Optimum | Degenerate:
+        """The optimum at `disturbances`, by continuation if need be, or a `SolveError`."""
+        change = disturbances - self.nominal.x[self.nlp.disturbances]
+        try:
+            return self.near(self.nominal, disturbances, None)
+        except SocError as error:
+            failure = error
+
+        start, reached, length = self.nominal, 0.0, 0.25
+        while length >= _SHORTEST_STEP:
             share = min(reached + length, 1.0)
             try:
-                left = (1.0 - share) * (disturbances - nominal)
-                optimum, reached = self.from_point(optimum, disturbances - left), share
-            except SocError as error:
-                failures.append(error)
-                if (length := length / 4) < _SHORTEST_STEP:
-                    raise SolveError(
-                        f"Re-optimisation failed, and continuation stalled {reached:.0%} of the "
-                        f"way: the limits may leave no way to operate. {failures[0]}"
-                    ) from error
-        return optimum
+                optimum = self.near(start, disturbances - (1.0 - share) * change, 2)
+            except SocError:
+                length /= 2
+                continue
+            if share == 1.0:
+                return optimum
+            start, reached = optimum if isinstance(optimum, Optimum) else start, share
+        raise SolveError(
+            f"Re-optimisation failed, and continuation stalled {reached:.0%} of the way. {failure}"
+        ) from failure
 
 
-def active_set_change(before: Optimum, after: Optimum) -> tuple[list[int], list[int]]:
+def active_set_change(
+    before: Optimum | Degenerate, after: Optimum | Degenerate
+) -> tuple[list[int], list[int]]:
     """The limits that have become active and those that are released, as positions."""
     released = [k for k in before.active.tolist() if k not in (*after.active, *after.touching)]
     # A limit that was touched all along is news only if it takes the place of another.

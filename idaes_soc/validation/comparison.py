@@ -166,9 +166,10 @@ class Validation(Result):
         if rival is None:
             return text
         fault = "breaks a limit" if rival.n_infeasible else "fails to converge"
+        fault += " more often" * (not best.feasible)
         return (
             f"{text} It loses {cell(self.feasibility_cost)} more on average than {rival.label} "
-            f"where both are feasible, but that design {fault}{' more often' * (not best.feasible)}."
+            f"where both are feasible, but that design {fault}."
         )
 
     def _remarks(self) -> Sequence[str]:

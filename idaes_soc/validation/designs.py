@@ -58,7 +58,9 @@ def labelled(design: Any) -> dict[str, Selection | None]:
                 f"A design must be a Selection, not {type(entry).__name__}. Take one from select() "
                 "or combine(), or wrap your own H with evaluate()."
             )
-    labels = [str(key) for key in design] if isinstance(design, Mapping) else map(_label, entries)
+    labels = (
+        [str(key) for key in design] if isinstance(design, Mapping) else map(design_label, entries)
+    )
     seen: Counter[str] = Counter()
     found = {}
     for label, entry in zip(labels, entries, strict=True):
@@ -67,14 +69,15 @@ def labelled(design: Any) -> dict[str, Selection | None]:
     return found
 
 
-def _label(design: Selection | None) -> str:
+def design_label(design: Selection | None) -> str:
+    """The name of a design that the user has not named."""
     if design is None or not len(design.H):
         return CONSTRAINTS_ONLY
     return " ".join(design.measurements) if design.n <= 10 else f"{design.n} measurements"
 
 
 def _held(local: LocalModel) -> list[str]:
-    return sorted(held.name for held in local.active_constraints)
+    return sorted(f"{held.name} ({held.side})" for held in local.active_constraints)
 
 
 def _check_belongs(local: LocalModel, label: str, design: Selection) -> None:
@@ -84,7 +87,8 @@ def _check_belongs(local: LocalModel, label: str, design: Selection) -> None:
             f"{title}, which has no measurement {listing(missing)}. "
             f"{suggestion(missing[0], local.measurements)} {_AGAIN}"
         )
-    if design.local.active_constraints and _held(design.local) != _held(local):
+    records = design.local.active_constraints
+    if records and all(held.side for held in records) and _held(design.local) != _held(local):
         raise InputError(
             f"{title}: it was made with {listing(_held(design.local))} active, but the study's "
             f"optimum holds {listing(_held(local)) or 'no limit'}. {_AGAIN}"
@@ -117,15 +121,15 @@ def candidate(local: LocalModel, label: str, design: Selection | None) -> Candid
 
 def inputs_held(local: LocalModel, label: str = BASELINE) -> Candidate:
     """The design that leaves the unconstrained inputs at their nominal values."""
-    assert local.Juu is not None and local.Jud is not None
-    errors = np.linalg.solve(local.Juu, local.Jud)
+    errors = np.linalg.solve(np.asarray(local.Juu), np.asarray(local.Jud))
     return Candidate(label, None, [], np.eye(local.nu), errors, np.zeros((local.nu, 0)))
 
 
 def staleness(local: LocalModel, label: str, design: Selection | None) -> str:
     """A warning if the design was made at another nominal point than the study's, else nothing."""
-    for name in (*local.disturbances, *design.measurements) if design else ():
-        assert design is not None
+    if design is None:
+        return ""
+    for name in (*local.disturbances, *design.measurements):
         then, now = design.local.variable(name).value, local.variable(name).value
         if then is not None and now is not None and not np.isclose(then, now, 1e-5, 1e-8):
             return (

@@ -21,7 +21,7 @@ _MOST_REMARKS = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Violation:
-    """A broken limit: `value` lies `amount` beyond the `side` limit `bound` on `name`, in `unit`."""
+    """The `value` of `name` lies `amount` beyond its `side` limit `bound`, all in `unit`."""
 
     name: str
     side: Side
@@ -55,6 +55,8 @@ class ScenarioResult:
     inputs : the value of every input in closed loop
     violations : the limits that the closed loop breaks
     activated, released : the limits that the re-optimum has gained and lost, by name
+    degenerate : the re-optimum has singular derivatives, as when it is best to shut down, so its
+        cost is only as exact as the solver's tolerance
     message : why it did not converge
     """
 
@@ -70,6 +72,7 @@ class ScenarioResult:
     violations: tuple[Violation, ...]
     activated: tuple[str, ...]
     released: tuple[str, ...]
+    degenerate: bool
     message: str
 
     @property
@@ -91,6 +94,7 @@ class ScenarioResult:
     def _row(self) -> dict[str, Any]:
         changes = [f"{name} active" for name in self.activated]
         changes += [f"{name} released" for name in self.released]
+        changes += ["degenerate"] * self.degenerate
         return {
             "scenario": self.label,
             "status": self.status,

@@ -193,6 +193,7 @@ def _result(
                 violations=tuple(Violation(**fields) for fields in loop.get("violations", ())),
                 activated=tuple(optimum.get("activated", ())),
                 released=tuple(optimum.get("released", ())),
+                degenerate=optimum.get("degenerate", False),
                 message=" ".join(messages),
             )
         )

@@ -20,7 +20,7 @@ import numpy as np
 from idaes_soc.errors import SocError, SolveError
 from idaes_soc.local.arrays import Array
 from idaes_soc.plant.closed_loop import ClosedLoop
-from idaes_soc.plant.closed_loop_optimum import Reoptimizer, active_set_change
+from idaes_soc.plant.closed_loop_optimum import Degenerate, Reoptimizer, active_set_change
 from idaes_soc.plant.nlp import Indices, Nlp
 from idaes_soc.plant.optimum import Optimum
 from idaes_soc.validation.violations import LimitCheck
@@ -77,9 +77,9 @@ class ScenarioSolver:
             for changed in active_set_change(self._nominal, optimum)
         )
         best = {"cost": optimum.cost, "activated": activated, "released": released}
-        return {"optimum": best, "loops": states}
+        return {"optimum": best | {"degenerate": isinstance(optimum, Degenerate)}, "loops": states}
 
-    def _optimum(self, disturbances: Array, rival: Array | None) -> Optimum:
+    def _optimum(self, disturbances: Array, rival: Array | None) -> Optimum | Degenerate:
         """An optimum that is no worse than `rival`, a steady state within the limits."""
         if rival is None:
             return self._reoptimizer.at(disturbances)
@@ -89,7 +89,7 @@ class ScenarioSolver:
             if (optimum := self._reoptimizer.at(disturbances)).cost <= cost + rounding:
                 return optimum
         try:
-            optimum = self._reoptimizer.from_point(rival)
+            optimum = self._reoptimizer.from_point(rival, disturbances)
         except SocError as error:
             raise SolveError(f"Re-optimisation failed, also by continuation. {error}") from error
         if optimum.cost > cost + rounding:

@@ -38,10 +38,8 @@ class LimitCheck:
         for k in sorted(broken, key=lambda k: get_args(Source).index(nlp.limits[k].source)):
             limit, amount = nlp.limits[k], float(amounts[k])
             value, bound = float(values[limit.row]), limit.bound
-            if (row := getattr(limit, "quantity_row", None)) is not None:
+            if (row := limit.quantity_row) is not None:
                 value, bound = float(values[row]), float(values[row]) - value
-            else:
-                value += limit.bound - limit.level
             shape = (limit.side, f"{bound:.8g}", f"{amount:.6g}")
             listed = limit.source in ("study", "constraint", "input")
             if ((limit.name, shape) if listed else shape) not in seen:

@@ -1,0 +1,228 @@
+"""How far a disturbance can move before the optimal active set changes.
+
+Along the optimum a limit's slack and an active limit's multiplier change linearly, to first order:
+
+    Δ(value - bound) = (Gd - Gu Juu⁻¹ Jud) Δd,   Δμ = multiplier_gain Δd.
+
+The first of them to reach zero is the prediction. Re-optimisation then brackets the change, and
+narrows the bracket by the same prediction from its ends, or else by halving.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from idaes_soc._display import cell
+from idaes_soc.errors import SocError
+from idaes_soc.local.arrays import Array
+from idaes_soc.local.records import Side
+from idaes_soc.plant.closed_loop_optimum import Degenerate, Reoptimizer, active_set_change
+from idaes_soc.plant.nlp import Nlp
+from idaes_soc.plant.optimum import Optimum
+
+if TYPE_CHECKING:
+    from idaes_soc.plant.linearize import Linearization
+
+REACH = 10.0
+"""A predicted change is followed up to this many magnitudes from the nominal point."""
+TOLERANCE = 1e-6
+"""Boundaries are located to this share of the magnitude."""
+_WITHIN_RANGE = (0.25, 0.5, 0.75, 1.0)
+_MOST_BOUNDARIES = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Boundary:
+    """A change of the optimal active set as one disturbance moves away from its nominal value.
+
+    Attributes
+    ----------
+    disturbance, direction, magnitude : what moves, which way, and its expected range
+    limit, side, event : which limit is ``"reached"`` or ``"released"``; None if no change is
+        predicted or found
+    predicted : the distance by the nominal local model, in the disturbance's unit; None if never
+    confirmed, value : the distance by re-optimisation, and the disturbance's value there; None if
+        no change was found
+    message : why nothing is confirmed, or why the search ended early
+    """
+
+    disturbance: str
+    direction: Literal["down", "up"]
+    magnitude: float
+    limit: str | None = None
+    side: Side | None = None
+    event: Literal["reached", "released"] | None = None
+    predicted: float | None = None
+    confirmed: float | None = None
+    value: float | None = None
+    message: str = ""
+
+    @property
+    def within_range(self) -> bool:
+        """Whether the change is confirmed no further away than `magnitude`."""
+        return self.confirmed is not None and self.confirmed <= self.magnitude
+
+
+def crossings(nlp: Nlp, optimum: Optimum, change: Array) -> Array:
+    """For each limit, the multiple of `change` at which it is reached or released; inf if never."""
+    rows, directions, _ = nlp.limit_arrays
+    gradients, move = nlp.jacobian(optimum.x)[rows], optimum.predict(change) - optimum.x
+    left, rates = nlp.slacks(nlp.values(optimum.x)), directions * (gradients @ move)
+    rates[np.abs(rates) <= 1e-10 * (abs(gradients) @ (np.abs(move) + np.abs(optimum.x)))] = 0.0
+    left[optimum.active] = optimum.multipliers
+    rates[optimum.active] = -optimum.multiplier_gains @ change
+    moving = rates > 1e-9 * np.abs(left)
+    return np.divide(np.maximum(left, 0.0), rates, out=np.full(len(rows), np.inf), where=moving)
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """The optimum `distance` magnitudes along a ray, if one was found."""
+
+    distance: float
+    optimum: Optimum | Degenerate | None
+
+    def same_region(self, other: _Point) -> bool:
+        if self.optimum is None or other.optimum is None:
+            return False
+        return not any(active_set_change(self.optimum, other.optimum))
+
+
+class Ray:
+    """The optimum as the disturbance `number` moves down (`sign` -1) or up (1).
+
+    Attributes
+    ----------
+    boundaries : every change within the range; if there is none, the first beyond it
+    stretches : start and end, in magnitudes, of each region after the nominal one within the range
+    """
+
+    def __init__(self, found: Linearization, solver: Reoptimizer, number: int, sign: int) -> None:
+        local, self._nlp, self._solver = found.local, found.nlp, solver
+        self._number, self._name = number, local.disturbances[number]
+        self._nominal = found.optimum.x[found.nlp.disturbances]
+        self._magnitude = float(local.Wd[number])
+        self._change = sign * self._magnitude * np.eye(local.nd)[number]
+        self._predicted = crossings(self._nlp, found.optimum, self._change)
+        listed = {(b.name, b.side, b.bound) for b in local.limits}
+        keep = np.array([(b.name, b.side, b.bound) in listed for b in self._nlp.limits], dtype=bool)
+        keep[found.optimum.active] = True
+        self._expected = np.where(keep, self._predicted, np.inf)
+        self.boundaries: list[Boundary] = []
+        self.stretches: list[tuple[float, float]] = []
+        self._walk(_Point(0.0, found.optimum))
+
+    def values(self, distance: float) -> Array:
+        """The disturbances at `distance` magnitudes."""
+        return self._nominal + distance * self._change
+
+    def _point(self, distance: float, last: _Point, thorough: bool) -> _Point:
+        """The optimum from that of `last`. A solver is slow to fail, so few tries are `thorough`."""
+        values, solver = self.values(distance), self._solver
+        start = last.optimum if isinstance(last.optimum, Optimum) else solver.nominal
+        with contextlib.suppress(SocError):
+            return _Point(distance, solver.near(start, values, 1))
+        try:
+            return _Point(distance, solver.at(values) if thorough else None)
+        except SocError:
+            return _Point(distance, None)
+
+    def _stations(self) -> Iterator[float]:
+        yield from _WITHIN_RANGE
+        first = self._expected.min(initial=np.inf)
+        distance, end = 1.0, min(REACH, 1.5 * first) if first <= REACH else 1.0
+        # Flows and fractions mean nothing past zero, unless their own range goes there.
+        if (to_zero := -self._nominal[self._number] / self._change[self._number]) > 1.0:
+            end = min(end, 0.9 * to_zero)
+        while distance < end and not self.boundaries:
+            yield (distance := min(1.5 * distance, end))
+
+    def _walk(self, inner: _Point) -> None:
+        starts, message = [], ""
+        for station in self._stations():
+            outer = self._point(station, inner, station <= 1.0)
+            while not message and not inner.same_region(outer):
+                before, inner = self._narrow(inner, outer)
+                if before.optimum is None or inner.optimum is None:
+                    message = (
+                        f"No change as far as {self._at(before)}, past which no optimum was found."
+                    )
+                    inner = before
+                    break
+                middle = float(before.distance + inner.distance) / 2
+                reached, released = active_set_change(before.optimum, inner.optimum)
+                self.boundaries += [self._boundary(k, "reached", middle) for k in reached]
+                self.boundaries += [self._boundary(k, "released", middle) for k in released]
+                starts.append(middle)
+                if station > 1.0:
+                    return self._close(starts, 1.0)
+                if isinstance(inner.optimum, Degenerate) or len(starts) >= _MOST_BOUNDARIES:
+                    message = f"The search ends at {self._at(inner)}: the optimum is degenerate."
+            if message:
+                break
+            inner = outer
+        if message or not self.boundaries:
+            self.boundaries.append(self._unconfirmed(inner, message))
+        self._close(
+            starts, 1.0 if isinstance(inner.optimum, Degenerate) else min(inner.distance, 1.0)
+        )
+
+    def _close(self, starts: list[float], end: float) -> None:
+        starts = [start for start in starts if start < 1.0]
+        self.stretches = list(zip(starts, [*starts[1:], end], strict=False))
+
+    def _at(self, point: _Point) -> str:
+        return f"{self._name} = {cell(self.values(point.distance)[self._number])}"
+
+    def _narrow(self, inner: _Point, outer: _Point) -> tuple[_Point, _Point]:
+        """Two points just before and just after the end of the region of `inner`."""
+        latest, stalls = inner, 0
+        while (width := outer.distance - inner.distance) > TOLERANCE:
+            # Solves are slow and inexact where the optimum is degenerate or absent.
+            if outer.optimum is None and (width <= 0.04 or inner.distance >= 1.0):
+                break
+            if isinstance(outer.optimum, Degenerate) and width <= 1e-3:
+                break
+            distance = inner.distance + width / 2
+            if isinstance(latest.optimum, Optimum) and stalls < 3:
+                sign = 1 if latest is inner else -1
+                ahead = crossings(self._nlp, latest.optimum, sign * self._change)
+                guess = latest.distance + sign * (ahead.min(initial=np.inf) + TOLERANCE / 3)
+                distance = guess if inner.distance < guess < outer.distance else distance
+            latest = self._point(distance, inner, outer.optimum is not None)
+            inner, outer = (latest, outer) if inner.same_region(latest) else (inner, latest)
+            stalls = stalls + 1 if outer.distance - inner.distance > 0.51 * width else 0
+        return inner, outer
+
+    def _boundary(
+        self, position: int | None, event: str | None, distance: float | None, message: str = ""
+    ) -> Boundary:
+        fields: dict[str, Any] = {"message": message}
+        if position is not None:
+            limit, predicted = self._nlp.limits[position], float(self._predicted[position])
+            fields |= {"limit": limit.name, "side": limit.side, "event": event}
+            # The nominal model foresees only a limit's first change.
+            first = (event == "released") == (position in self._solver.nominal.active)
+            if first and math.isfinite(predicted):
+                fields["predicted"] = predicted * self._magnitude
+        if distance is not None:
+            value = float(self.values(distance)[self._number])
+            fields |= {"confirmed": distance * self._magnitude, "value": value}
+        direction: Literal["down", "up"] = "up" if self._change[self._number] > 0 else "down"
+        return Boundary(
+            disturbance=self._name, direction=direction, magnitude=self._magnitude, **fields
+        )
+
+    def _unconfirmed(self, furthest: _Point, message: str) -> Boundary:
+        if self.boundaries or not np.isfinite(self._expected).any():
+            return self._boundary(None, None, None, message)
+        message = message or f"No change as far as {self._at(furthest)}."
+        position = int(self._expected.argmin())
+        event = "released" if position in self._solver.nominal.active else "reached"
+        return self._boundary(position, event, None, message)
