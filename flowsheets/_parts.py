@@ -5,11 +5,27 @@ from __future__ import annotations
 from typing import Any
 
 import pyomo.environ as pyo
-from idaes.core import UnitModelBlockData
+from idaes.core import PhysicalParameterBlock, UnitModelBlockData
 from idaes.core.solvers import get_solver
 from pyomo.common.config import ConfigValue
 
 import idaes_soc as soc
+
+
+class PackageData(PhysicalParameterBlock):
+    """A property package that counts time in minutes."""
+
+    @classmethod
+    def define_metadata(cls, obj: Any) -> None:
+        obj.add_default_units(
+            {
+                "time": pyo.units.min,
+                "length": pyo.units.m,
+                "mass": pyo.units.kg,
+                "amount": pyo.units.kmol,
+                "temperature": pyo.units.K,
+            }
+        )
 
 
 class StreamUnitData(UnitModelBlockData):

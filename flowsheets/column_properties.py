@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 from idaes.core import (
     Component,
     LiquidPhase,
-    PhysicalParameterBlock,
     StateBlock,
     StateBlockData,
     VaporPhase,
@@ -19,6 +18,8 @@ from idaes.core import (
 )
 from pyomo.common.config import ConfigValue
 from pyomo.environ import Param, Var, exp, log, units
+
+from idaes_soc.flowsheets._parts import PackageData
 
 if TYPE_CHECKING:  # IDAES creates these classes beside their data classes.
     BinaryParameters: Any
@@ -28,24 +29,12 @@ if TYPE_CHECKING:  # IDAES creates these classes beside their data classes.
 FLOW = units.kmol / units.min
 
 
-class _MixtureParameters(PhysicalParameterBlock):
+class _MixtureParameters(PackageData):
     def build(self) -> None:
         super().build()
         self._state_block_class = MixtureState  # noqa: F821
         self.Liq = LiquidPhase()
         self.Vap = VaporPhase()
-
-    @classmethod
-    def define_metadata(cls, obj: Any) -> None:
-        obj.add_default_units(
-            {
-                "time": units.min,
-                "length": units.m,
-                "mass": units.kg,
-                "amount": units.kmol,
-                "temperature": units.K,
-            }
-        )
 
 
 @declare_process_block_class("BinaryParameters")
@@ -55,7 +44,7 @@ class BinaryParametersData(_MixtureParameters):
     Temperature is linear in the liquid composition, and counted from the light boiling point.
     """
 
-    CONFIG = PhysicalParameterBlock.CONFIG()
+    CONFIG = PackageData.CONFIG()
     CONFIG.declare("volatility", ConfigValue(domain=float, description="Light relative to heavy"))
     CONFIG.declare("boiling_range", ConfigValue(domain=float, description="Heavy minus light, K"))
 
@@ -78,7 +67,7 @@ class BinaryParametersData(_MixtureParameters):
 class RaoultParametersData(_MixtureParameters):
     """An ideal mixture at constant pressure, with log₁₀ P[bar] = a − b / (T[K] + c)."""
 
-    CONFIG = PhysicalParameterBlock.CONFIG()
+    CONFIG = PackageData.CONFIG()
     CONFIG.declare("antoine", ConfigValue(domain=dict, description="Component name to (a, b, c)"))
 
     def build(self) -> None:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from idaes.core import (
     Component,
     LiquidPhase,
-    PhysicalParameterBlock,
     StateBlock,
     StateBlockData,
     VaporPhase,
@@ -18,6 +17,8 @@ from idaes.core import (
 )
 from pyomo.common.config import ConfigValue
 from pyomo.environ import Param, Var, units
+
+from idaes_soc.flowsheets._parts import PackageData
 
 if TYPE_CHECKING:  # IDAES creates these classes beside their data classes.
     LiquorParameters: Any
@@ -29,24 +30,12 @@ FLOW = units.kg / units.min
 CELSIUS = units.delta_degC
 
 
-class _AqueousParameters(PhysicalParameterBlock):
+class _AqueousParameters(PackageData):
     def build(self) -> None:
         super().build()
         self.Liq = LiquidPhase()
         self.water = Component()
         self.heat_capacity = Param(initialize=0.07, units=units.kW / FLOW / CELSIUS)
-
-    @classmethod
-    def define_metadata(cls, obj: Any) -> None:
-        obj.add_default_units(
-            {
-                "time": units.min,
-                "length": units.m,
-                "mass": units.kg,
-                "amount": units.kmol,
-                "temperature": units.K,
-            }
-        )
 
 
 @declare_process_block_class("LiquorParameters")
@@ -78,7 +67,7 @@ class LiquorStateData(StateBlockData):
 class WaterParametersData(_AqueousParameters):
     """Water and steam within one range of pressures."""
 
-    CONFIG = PhysicalParameterBlock.CONFIG()
+    CONFIG = PackageData.CONFIG()
     CONFIG.declare("saturation", ConfigValue(description="Slope in °C/kPa and intercept in °C"))
     CONFIG.declare("latent_heat", ConfigValue(domain=float, description="In kW per kg/min"))
 

@@ -13,7 +13,7 @@ from idaes_soc.errors import InputError, ModelError, SocWarning
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.records import OpenLoop
 from idaes_soc.local.results import Ranking, Selection
-from idaes_soc.regulatory.drift import DriftModel, as_drift, drift_hessians
+from idaes_soc.regulatory.drift import as_drift, drift_hessians
 from idaes_soc.regulatory.frequency import LIMIT_SUFFIX
 from idaes_soc.regulatory.layers import Layers, tabulate
 from idaes_soc.regulatory.question import check_amount
@@ -100,7 +100,7 @@ def _arguments_at_rest(study: Study, levels: Levels) -> dict[str, Any]:
         }
 
 
-def drift_model(study: Study, *, optimize: bool = True, levels: Levels = None) -> DriftModel:
+def drift_model(study: Study, *, optimize: bool = True, levels: Levels = None) -> LocalModel:
     """The local model whose cost is the state drift ``‖W x‖²``.
 
     A steady-state study with a cost is taken at its optimum with the active constraints held, so
@@ -119,7 +119,7 @@ def drift_model(study: Study, *, optimize: bool = True, levels: Levels = None) -
         from idaes_soc.plant.drift import drift_arguments
 
         arguments = drift_arguments(study, optimize)
-    local = DriftModel(**arguments, **drift_hessians(arguments["states"], arguments["inputs"]))
+    local = LocalModel(**arguments, **drift_hessians(arguments["states"], arguments["inputs"]))
     _warn(local.warnings)
     return local
 
@@ -130,7 +130,7 @@ def _models(
     dynamics: StateSpace | None,
     holdable: Iterable[str] | None = None,
     **point: Any,
-) -> tuple[DriftModel, StateSpace | None]:
+) -> tuple[LocalModel, StateSpace | None]:
     """The drift model, and the dynamics if the frequency needs them."""
     if isinstance(source, LocalModel):
         return as_drift(source, holdable), dynamics

@@ -5,13 +5,12 @@ With ``x = Gx u + Gxd d`` and ``J = ‖W x‖²``, ``Juu = 2 GxᵀWᵀW Gx`` and
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from idaes_soc._names import Names, resolve
+from idaes_soc._names import resolve
 from idaes_soc.errors import InputError, ModelError
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.conditioning import direction_text, nonzero
@@ -43,31 +42,7 @@ def drift_hessians(states: Outputs, inputs: Sequence[str]) -> dict[str, Array]:
     return {"Juu": 2 * Gx.T @ Gx, "Jud": 2 * Gx.T @ Gxd}
 
 
-class DriftModel(LocalModel):
-    """A local model whose cost is state drift.
-
-    Parameters
-    ----------
-    holdable : those of the measurements that are physical inputs and may be held constant
-    arguments : those of `LocalModel`
-    """
-
-    holdable: Names
-
-    def __init__(self, *, holdable: Iterable[str] = (), **arguments: Any) -> None:
-        super().__init__(**arguments)
-        vars(self)["holdable"] = resolve(holdable, self.measurements, "holdable input")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(DriftModel, **self._arguments() | {"holdable": self.holdable}), ()
-
-    def replace(self, **changes: Any) -> DriftModel:
-        """A copy with `changes` to the arguments."""
-        holdable = changes.pop("holdable", self.holdable)
-        return DriftModel(**super().replace(**changes)._arguments() | {"holdable": holdable})
-
-
-def as_drift(local: LocalModel, holdable: Iterable[str] | None = None) -> DriftModel:
+def as_drift(local: LocalModel, holdable: Iterable[str] | None = None) -> LocalModel:
     """`local` with state drift as its cost. By default its measured inputs may be held."""
     if local.states is None or local.Gyd is None:
         raise InputError(
@@ -75,12 +50,11 @@ def as_drift(local: LocalModel, holdable: Iterable[str] | None = None) -> DriftM
             "the Study, or drift_model(study), or a LocalModel with states=Outputs(...)."
         )
     hessians = drift_hessians(local.states, local.inputs)
-    if isinstance(local, DriftModel) and holdable is None:
-        if all(np.array_equal(getattr(local, name), value) for name, value in hessians.items()):
-            return local
-        holdable = local.holdable
+    inputs = local.open_loop.inputs if local.open_loop else local.inputs
     if holdable is None:
-        inputs = local.open_loop.inputs if local.open_loop else local.inputs
-        holdable = [name for name in inputs if name in local.measurements]
-    changes = {"F": None, "cost": None, "maximize": False, "holdable": holdable}
-    return DriftModel(**local._arguments() | hessians | changes)
+        holdable = local.holdable or [name for name in inputs if name in local.measurements]
+    holdable = resolve(holdable, local.measurements, "holdable input")
+    same = all(np.array_equal(getattr(local, name), value) for name, value in hessians.items())
+    if same and holdable == local.holdable:
+        return local
+    return local.replace(**hessians, holdable=holdable, cost=None, maximize=False)

@@ -19,7 +19,6 @@ from idaes_soc.local.conditioning import unseen_direction
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Selection
 from idaes_soc.local.sections import hops
-from idaes_soc.regulatory.drift import DriftModel
 from idaes_soc.regulatory.loops import Loop, Pairing
 from idaes_soc.regulatory.relative_gain import assign, niederlinski, relative_gains
 
@@ -29,8 +28,7 @@ LARGE = 10.0
 
 def held_rows(selection: Selection) -> list[int]:
     """The CVs that are one holdable input alone."""
-    local = selection.local
-    holdable = {*selection.held, *(local.holdable if isinstance(local, DriftModel) else ())}
+    holdable = {*selection.held, *selection.local.holdable}
     return [
         k
         for k, row in enumerate(selection.H)
@@ -211,7 +209,7 @@ def pair(design: Selection | LocalModel, regulatory: Selection | None = None) ->
         lower = _cvs(regulatory, "regulatory")
         upper = _cvs(design, "self-optimizing") if isinstance(design, Selection) else None
     elif isinstance(design, Selection):
-        is_layer = design.held or isinstance(local, DriftModel)
+        is_layer = design.held or local.holdable
         lower = _cvs(design, "regulatory" if is_layer else "self-optimizing")
     else:
         free = np.eye(len(inputs))[[inputs.index(name) for name in local.inputs]]

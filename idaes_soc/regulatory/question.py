@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from idaes_soc._names import listing, resolve
 from idaes_soc.errors import InfeasibleError, InputError
 from idaes_soc.local.arrays import Array
-from idaes_soc.regulatory.drift import DriftModel
+from idaes_soc.local.model import LocalModel
 
 Rows = tuple[int, ...]
 
@@ -73,7 +73,7 @@ class Question:
 
 
 def ask(
-    local: DriftModel,
+    local: LocalModel,
     loops: Any,
     n: Any,
     top: Any,

@@ -21,7 +21,6 @@ from idaes_soc.local.combination import optimal_H, pivoted
 from idaes_soc.local.loss import LossShares
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Ranking, Selection, build_selection
-from idaes_soc.regulatory.drift import DriftModel
 from idaes_soc.regulatory.frequency import scaled_at
 from idaes_soc.regulatory.partial import Scaled
 from idaes_soc.regulatory.question import Candidate, Question, Rows, ask, check_amount
@@ -161,7 +160,7 @@ def _at_frequency(
 
 
 def partial_control(
-    local: DriftModel,
+    local: LocalModel,
     loops: int,
     n: int | None,
     *,

@@ -6,7 +6,7 @@ import numpy as np
 
 import idaes_soc as soc
 from idaes_soc.regulation import drift_model, linearize_dynamics
-from idaes_soc.regulatory.drift import DriftModel, drift_hessians
+from idaes_soc.regulatory.drift import drift_hessians
 from idaes_soc.regulatory.state_space import StateSpace
 
 
@@ -30,7 +30,7 @@ def drift_of(dynamics, sensors, holdable, states, Wd=1.0, Wn=0.1):
     Gu, Gd = dynamics.gains()
     y, x = ([dynamics.outputs.index(n) for n in names] for names in (sensors + holdable, states))
     outputs = soc.Outputs(states, Gu[x], Gd[x])
-    return DriftModel(
+    return soc.LocalModel(
         Gy=Gu[y],
         Gyd=Gd[y],
         Wd=Wd,

@@ -226,7 +226,7 @@ def test_saved_and_pickled_models_give_the_same_layer(tmp_path):
     local, _ = random_plant(4)
     local.save(tmp_path / "drift.json")
     expected = select_regulatory(local, 1, 3)[0].average_loss
-    loaded = select_regulatory(soc.load(tmp_path / "drift.json"), 1, 3, holdable=local.holdable)
+    loaded = select_regulatory(soc.load(tmp_path / "drift.json"), 1, 3)
     assert loaded[0].average_loss == pytest.approx(expected)
     assert pickle.loads(pickle.dumps(local)).holdable == local.holdable
     other_cost = local.replace(Juu=np.eye(2))
