@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 from idaes_soc._display import Row
 from idaes_soc._names import Names, as_names, listing, matching, unknown
@@ -35,6 +36,9 @@ class Section:
     measurements: Names
 
 
+_OWN_SECTIONS: WeakKeyDictionary[LocalModel, tuple[Section, ...]] = WeakKeyDictionary()
+
+
 def hops(graph: nx.Graph, sources: Iterable[str]) -> dict[str, int]:
     """The number of streams from the nearest of `sources` to each unit it reaches."""
     import networkx as nx
@@ -48,7 +52,7 @@ def _nearest(local: LocalModel, seeds: Mapping[str, list[str]]) -> dict[str, str
     if local.graph is None:
         return {}
     directed = local.graph.to_networkx()
-    undirected = directed.to_undirected()
+    undirected = directed.to_undirected(as_view=True)
     best: dict[str, tuple[float, float, int, str]] = {}
     for position, (name, units) in enumerate(seeds.items()):
         downstream = hops(directed, units)
@@ -110,7 +114,14 @@ def find_sections(
         local model. A variable follows its unit unless it is named itself. An input left out joins
         the nearest section; a measurement left out belongs to none.
     """
-    sections = local.sections if sections is None else sections
+    if sections is not None:
+        return _sections(local, sections)
+    if local not in _OWN_SECTIONS:
+        _OWN_SECTIONS[local] = _sections(local, local.sections)
+    return _OWN_SECTIONS[local]
+
+
+def _sections(local: LocalModel, sections: SectionPatterns) -> tuple[Section, ...]:
     if not isinstance(sections, Mapping):
         raise InputError('sections must map names to patterns, as in {"top": ["T21..41", "L"]}.')
     owner = {

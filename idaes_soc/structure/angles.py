@@ -22,7 +22,7 @@ from scipy.linalg import block_diag, null_space
 
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.conditioning import nonzero
-from idaes_soc.structure.problem import Problem
+from idaes_soc.structure.problem import Indices, Problem
 
 THETA, PHI = 0, 1
 
@@ -60,7 +60,7 @@ class AngleBounds:
         noisy = problem.gains / np.where(self.exact, np.inf, problem.noise)[:, None]
         self.rows = np.vstack([noisy, np.eye(nd, nd + 2, 2)])
         self.mask = np.hstack([problem.mask, np.ones((2, nd), dtype=bool)])
-        self.shared = self.mask.all(axis=0)
+        self.shared = self.mask[0] & self.mask[1]
         own = self.mask & ~self.shared
         self.nested = not own.any(axis=1).all()
         """Whether one CV may use all that the other may. Then φ has no effect."""
@@ -117,7 +117,7 @@ class AngleBounds:
         value = 0.5 * np.sum(point * target, axis=1)
         return Dual(xi, p, pull, np.sum(p * pull, axis=1), inverse, value, turn)
 
-    def step(self, dual: Dual, gainer: Array, loser: Array) -> Array:
+    def step(self, dual: Dual, gainer: Indices, loser: Indices) -> Array:
         """The weight to move from the sensor `loser` to the sensor `gainer`, in each box.
 
         After a rank-two update the loss falls by ``(A t - B t²) / (1 + C t - D t²)``, halved.

@@ -15,14 +15,14 @@ from idaes_soc.local.conditioning import nonzero
 from idaes_soc.structure.angles import PHI, THETA, AngleBounds, Dual
 from idaes_soc.structure.choices import Choices
 from idaes_soc.structure.leaders import Columns, Leaders
-from idaes_soc.structure.nodes import Nodes, decisions, halves, joined
+from idaes_soc.structure.nodes import Nodes, decisions, grid, halves, joined, rings
 from idaes_soc.structure.pattern import Mask
 from idaes_soc.structure.problem import TOLERANCE, Problem
 
 Settle = Callable[[Columns], float]
 
 _EXCHANGES = 12
-_FEW = 48
+_FEW = 12
 _MOST_VISITS = 60
 _SMALLEST_BOX = 1e-13
 
@@ -46,12 +46,13 @@ class Brancher:
         self.settle, self.visits = settle, Counter[Columns]()
 
     def root(self, chosen: Mask, possible: Mask) -> Nodes:
-        """A grid over both angles, with the weights of the best known set."""
-        steps = 8
-        grid = (np.arange(steps) + 0.5) * np.pi / steps
-        nested = self.bounds.nested
-        middle = np.array(list(itertools.product(grid, [np.pi / 2] if nested else grid)))
-        radius = np.full_like(middle, np.pi / (2 * steps)) * [1, not nested]
+        """Boxes that cover both angles, with the weights of the best known set."""
+        if self.choices.n == self.n and not self.bounds.nested:
+            gains = self.leaders.H[self.leaders.ranked[0][1]] @ self.leaders.problem.G
+            first, second = np.arctan2(gains[:, 1], gains[:, 0])
+            middle, radius = rings(first, second - first)
+        else:
+            middle, radius = grid(self.bounds.nested)
         weights = np.zeros((len(middle), self.n))
         weights[:, self.leaders.ranked[0][1]] = 1
         chosen, possible = (np.tile(flags, (len(middle), 1)) for flags in (chosen, possible))

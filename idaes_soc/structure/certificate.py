@@ -26,7 +26,7 @@ _MOST_EXACT = 8
 
 
 def can_certify(problem: Problem, choices: Choices) -> bool:
-    """Whether `certify` applies: two CVs, few optional noise-free measurements, and a size in reach."""
+    """Whether `certify` applies: two CVs, few optional noise-free sensors, a size in reach."""
     if problem.n * (2 * problem.gains.shape[1]) ** 2 > 5 * _STORED_CELLS:
         return False
     return problem.nu == 2 and bool(np.sum(~choices.required[problem.noise == 0]) <= _MOST_EXACT)

@@ -64,8 +64,8 @@ class Choices:
     def best(self, merit: Array, chosen: Mask, possible: Mask) -> Array:
         """The 0/1 weights of greatest total `merit`, between `chosen` and `possible`."""
         if self.n == len(self.required) and len(self.least) == 1:
-            return 1.0 * possible
-        return self._fill(np.where(chosen, np.inf, merit), 1.0 * possible)
+            return possible.astype(float)
+        return self._fill(np.where(chosen, np.inf, merit), possible.astype(float))
 
     def repaired(self, weights: Array, merit: Array, chosen: Mask, possible: Mask) -> Array:
         """Feasible weights near `weights`; what is lacking goes to the greatest `merit`."""

@@ -76,7 +76,7 @@ def structured_combination(
     rows = pattern.usable if rows is None else rows
     problem = Problem.of(local, pattern, rows)
     if not local.nu:
-        return build_selection(local, 1.0 * problem.mask, rows, method=method, optimal=True)
+        return build_selection(local, problem.mask.astype(float), rows, method=method, optimal=True)
 
     small, expand = problem.compressed()
     starts: list[Array] = []

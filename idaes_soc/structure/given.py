@@ -58,8 +58,9 @@ def improved_and_bound(problem: Problem, H: Array, deadline: Deadline) -> tuple[
     def is_open() -> bool:
         return bound < loss * (1 - TOLERANCE) and problem.rounding < loss < np.inf
 
-    # The chain settles nested patterns. Two disjoint CVs are left to the certificate.
-    if is_open() and (problem.nu > 2 or problem.mask.all(axis=0).any()):
+    # The chain settles nested patterns. Two disjoint CVs go to the certificate first.
+    chain_first = problem.nu > 2 or problem.mask.all(axis=0).any()
+    if is_open() and chain_first:
         bound = max(bound, chain_bound(problem, loss))
     if is_open() and can_certify(problem, Choices.only(problem.n)):
         leaders, columns = Leaders(problem), tuple(range(problem.n))
@@ -67,6 +68,8 @@ def improved_and_bound(problem: Problem, H: Array, deadline: Deadline) -> tuple[
         left = certify(leaders, Choices.only(problem.n), deadline, most_nodes=_MOST_BOXES)
         H, loss = leaders.H[columns], leaders.threshold
         bound = max(bound, min(left, loss * (1 - TOLERANCE)))
+    if is_open() and not chain_first:
+        bound = max(bound, chain_bound(problem, loss))
     if is_open():
         bound = max(bound, subspace_bound(problem, loss, deadline))
     return H, bound

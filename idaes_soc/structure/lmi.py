@@ -116,7 +116,7 @@ def _iterate(problem: Problem, seed: int, deadline: Deadline) -> Iterated:
                 raise _failure()
             stop = "at a step that Clarabel could not solve"
             break
-        step = np.where(problem.mask, free.value, 0.0)
+        step = np.where(problem.mask, np.asarray(free.value), 0.0)
         loss, last = float(problem.loss(step)), history[-1]
         if loss < last:
             H = step

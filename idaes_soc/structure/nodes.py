@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,22 @@ class Nodes:
 
     def __getitem__(self, index: Mask | Indices) -> Nodes:
         return Nodes(*(part[index] for part in vars(self).values()))
+
+
+def grid(nested: bool) -> tuple[Array, Array]:
+    """Middles and radii of equal boxes over both angles, or over θ alone if `nested`."""
+    steps = (np.arange(8) + 0.5) * np.pi / 8
+    middle = np.array(list(itertools.product(steps, [np.pi / 2] if nested else steps)))
+    return middle, np.full_like(middle, np.pi / 16) * [1, not nested]
+
+
+def rings(theta: float, phi: float) -> tuple[Array, Array]:
+    """Middles and radii of boxes that shrink towards a point. Both angles have the period π."""
+    around = np.array([step for step in itertools.product((-2, 0, 2), repeat=2) if any(step)])
+    radii = np.pi / 2 / 3.0 ** np.arange(1, 7)
+    offsets = np.vstack([*(radius * around for radius in radii), [0, 0]])
+    radius = np.r_[radii.repeat(len(around)), radii[-1]]
+    return np.array([theta, phi]) + offsets, np.column_stack([radius, radius])
 
 
 def joined(batches: list[Nodes]) -> Nodes:

@@ -174,9 +174,7 @@ def _from_sections(
         rows = (rows if triangular else []) + local.rows(section.measurements)
         mask[len(labels) : len(labels) + len(section.inputs), rows] = True
         labels += [section.name] * len(section.inputs)
-    idle = [
-        name for name, used in zip(local.measurements, mask.any(axis=0), strict=True) if not used
-    ]
+    idle = [local.measurements[row] for row in np.flatnonzero(~mask.any(axis=0))]
     note = f"No CV may use {listing(idle)}: they lie outside the sections that have a CV."
     return Pattern(mask, tuple(labels), (note,) * bool(idle))
 

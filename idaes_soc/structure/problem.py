@@ -159,6 +159,6 @@ class Problem:
         expand /= spread[:, None]
         F = expand @ self.F
         if F.shape[1] > len(F):
-            F = np.linalg.qr(F.T, mode="r").T
+            F = np.linalg.qr(F.T).R.T
         small = Problem(expand @ self.G, F, noise / spread, np.hstack(masks), spread)
         return small, expand

@@ -13,6 +13,7 @@ from idaes_soc._names import listing
 from idaes_soc.errors import SolveError
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.combination import row_scaled
+from idaes_soc.local.conditioning import nonzero
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Selection, build_selection
 from idaes_soc.structure.pattern import Mask, Pattern
@@ -20,8 +21,8 @@ from idaes_soc.structure.problem import PROOF, Problem
 
 _NEARLY_ALIKE = 1e3
 _ALIKE_NOTE = (
-    "These CVs are nearly alike: a shared measurement dominates them, and the loss rests on their "
-    "small differences. Rounded weights may fail. Give that measurement to one CV only."
+    "These CVs are nearly alike: the loss rests on their small differences, so rounded weights "
+    "may fail. If one measurement dominates several CVs, give it to one of them only."
 )
 
 
@@ -33,11 +34,14 @@ def reduced(H: Array, mask: Mask) -> Array:
     """
     if H.shape[0] == H.shape[1]:
         return np.eye(len(H))[linear_sum_assignment(~mask)[1]]
+    within = ~(mask[None] & ~mask[:, None]).any(axis=2)
+    if within.sum() == len(H):
+        return H
     H, leader = H / np.abs(H).max(axis=1, keepdims=True), np.zeros(len(H), dtype=np.intp)
     blocks = np.unique(mask, axis=0)
     for block in blocks[np.argsort(blocks.sum(axis=1), kind="stable")]:
         own = (mask == block).all(axis=1)
-        inner = ~(mask & ~block).any(axis=1) & ~own
+        inner = within[own.argmax()] & ~own
         if inner.any():
             leaders = lapack.dgeqp3(H[inner])[1][: inner.sum()] - 1
             if (
@@ -76,7 +80,9 @@ def structured_selection(
     bound = np.inf if loss <= problem.rounding else bound
     if idle := [local.measurements[row] for row in rows if not pattern.mask[:, row].any()]:
         notes = [*notes, f"The structure lets no CV use {listing(idle)}: the weights are zero."]
-    if np.linalg.cond(H / np.linalg.norm(H, axis=1, keepdims=True)) > _NEARLY_ALIKE:
+    moves = np.hstack([H @ problem.G * np.sqrt(loss), H @ problem.F, H * problem.noise])
+    lengths = nonzero(np.linalg.norm(moves, axis=1, keepdims=True))
+    if loss > problem.rounding and np.linalg.cond(moves / lengths) > _NEARLY_ALIKE:
         notes = [*notes, _ALIKE_NOTE]
     return build_selection(
         local,

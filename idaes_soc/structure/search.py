@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from idaes_soc.local.arrays import Array
 from idaes_soc.selection.allowed import Rule, solve_rules
 from idaes_soc.selection.problem import Found
 from idaes_soc.structure.bounds import chain_bound
@@ -98,7 +99,7 @@ def _start(leaders: Leaders, choices: Choices, deadline: Deadline) -> float:
     return bound if leaders.criterion == "average" else worst_case_bound(small, bound)
 
 
-def _heaviest(problem: Problem, choices: Choices, merit: np.ndarray) -> Columns | None:
+def _heaviest(problem: Problem, choices: Choices, merit: Array) -> Columns | None:
     """An allowed set of great total `merit`."""
     required = choices.required[None]
     columns = np.flatnonzero(choices.best(merit, required, np.ones_like(required)))
@@ -106,7 +107,7 @@ def _heaviest(problem: Problem, choices: Choices, merit: np.ndarray) -> Columns 
         return tuple(columns.tolist())
     rows = zip(choices.A, choices.low, choices.high, strict=True)
     rules = [Rule("", np.ones(problem.n), choices.n, choices.n), *(Rule("", *row) for row in rows)]
-    rules.append(Rule("", 1.0 * choices.required, choices.required.sum(), math.inf))
+    rules.append(Rule("", choices.required.astype(float), choices.required.sum(), math.inf))
     found = solve_rules(rules, -merit)[1]
     return found if found and choices.allows(np.array([found]))[0] else None
 
