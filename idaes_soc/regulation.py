@@ -119,7 +119,7 @@ def drift_model(study: Study, *, optimize: bool = True, levels: Levels = None) -
         from idaes_soc.plant.drift import drift_arguments
 
         arguments = drift_arguments(study, optimize)
-    local = LocalModel(**arguments, **drift_hessians(arguments["states"], arguments["inputs"]))
+    local = LocalModel(**arguments | drift_hessians(arguments["states"], arguments["inputs"]))
     _warn(local.warnings)
     return local
 
