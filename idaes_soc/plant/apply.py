@@ -38,7 +38,7 @@ class AppliedDesign:
     ----------
     block : the Pyomo block. By ``"c1"``, ``"c2"``, ... it has the Expressions ``cv``, the mutable
         Params ``setpoint`` and the constraints ``control``. By the name of each active constraint
-        it has ``active``, ``active_setpoint`` and ``active_control``.
+        it has ``limit``, ``limit_setpoint`` and ``limit_control``.
     """
 
     def __init__(self, block: Any, restore: contextlib.ExitStack) -> None:
@@ -115,7 +115,7 @@ def apply(study: Study, design: Selection | None) -> AppliedDesign:
         measured = [export.problem.measurements[k].expression for k in columns]
         _add_loops(block, ("cv", "setpoint", "control"), _combinations(H, measured, setpoints))
         limits = {limit.name: _held_limit(export, limit) for limit in held}
-        _add_loops(block, ("active", "active_setpoint", "active_control"), limits)
+        _add_loops(block, ("limit", "limit_setpoint", "limit_control"), limits)
         _open(export, held, optimum)
         return AppliedDesign(block, stack.pop_all())
 

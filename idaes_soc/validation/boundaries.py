@@ -123,7 +123,7 @@ class Ray:
         return self._nominal + distance * self._change
 
     def _point(self, distance: float, last: _Point, thorough: bool) -> _Point:
-        """The optimum from that of `last`. A solver is slow to fail, so few tries are `thorough`."""
+        """The optimum from that of `last`. Solvers are slow to fail, so few are `thorough`."""
         values, solver = self.values(distance), self._solver
         start = last.optimum if isinstance(last.optimum, Optimum) else solver.nominal
         with contextlib.suppress(SocError):
