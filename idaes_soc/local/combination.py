@@ -39,11 +39,32 @@ def left_inverse(matrix: Array) -> Array:
     columns = matrix.shape[1]
     inverse = np.zeros(matrix.shape[::-1])
     if columns:
-        order = np.argsort(-np.abs(matrix).max(axis=1))
+        order = (-np.abs(matrix).max(axis=1)).argsort()
         factor, pivots, reflectors, _, _ = lapack.dgeqp3(matrix[order])
         Q = lapack.dorgqr(factor, reflectors)[0]
         inverse[(pivots - 1)[:, None], order] = lapack.dtrtrs(factor[:columns], Q.T)[0]
     return inverse
+
+
+def input_scales(Gy: Array, spread: Array) -> Array:
+    """Divisors for the columns of Gy that make them compare with each measurement's `spread`.
+
+    A measurement whose spread is mere rounding counts only for inputs that no other one sees above
+    rounding.
+    """
+    size = np.abs(Gy)
+    telling = spread[:, None] > RANK_TOLERANCE * size
+    if telling.all():
+        columns = (size / spread[:, None]).max(axis=0, initial=0.0)
+    else:
+        rows = telling.all(axis=1)
+        columns = (size[rows] / spread[rows, None]).max(axis=0, initial=0.0)
+        columns[columns < RANK_TOLERANCE] = 0.0
+    if not columns.all():
+        seen = columns > 0
+        known = (size[:, seen] / columns[seen]).max(axis=1, initial=0.0)
+        columns[~seen] = equilibrate(size[:, ~seen] / nonzero(known)[:, None])[1]
+    return columns
 
 
 def estimator(Gy: Array, FWd: Array, Wn: Array) -> Array:
@@ -60,7 +81,8 @@ def estimator(Gy: Array, FWd: Array, Wn: Array) -> Array:
         return left_inverse(np.concatenate([gains / Wn[:, None], prior]))[:nu, :n] / Wn
 
     exact, noisy = Wn == 0, Wn > 0
-    columns = equilibrate(gains)[1]
+    spread = np.abs(FWd).max(axis=1, initial=0.0) + Wn
+    columns = np.concatenate([input_scales(Gy, spread), np.ones(nd)])
     soft = np.concatenate([gains[noisy] / Wn[noisy, None], prior]) / columns
     hard = gains[exact] / columns
     size = nonzero(np.linalg.norm(hard, axis=1))
@@ -79,7 +101,7 @@ def optimal_H(local: LocalModel, rows: Sequence[int]) -> Array:
     index = np.asarray(rows, dtype=np.intp)
     if len(index) == local.nu or local.nu == 0:
         return np.eye(local.nu, len(index))
-    return estimator(local.Gy[index], local._FWd[index], local.Wn[index])
+    return estimator(local.Gy.take(index, 0), local._FWd.take(index, 0), local.Wn[index])
 
 
 def influence(local: LocalModel, H: Array, rows: Sequence[int]) -> Array:
@@ -95,10 +117,17 @@ def pivoted(local: LocalModel, H: Array, rows: Sequence[int]) -> Array:
     """
     if not len(H):
         return H
-    weights = influence(local, H, rows)
-    weights = weights / nonzero(np.abs(weights).max(axis=1))[:, None]
-    leaders = np.sort(lapack.dgeqp3(weights)[1][: len(H)] - 1)
-    H = np.linalg.solve(H[:, leaders], H)
+    index = np.asarray(rows, dtype=np.intp)
+    spread = local._spread[index]
+    if not local.Wn.all():
+        # A perfect measurement has no spread, but its weight matters as much as its gain.
+        Gy = local.Gy[index]
+        spread = np.maximum(spread, (np.abs(Gy) / input_scales(Gy, spread)).max(axis=1))
+    weights = H * spread
+    weights /= np.abs(weights).max(axis=1, keepdims=True, initial=1e-300)
+    leaders = lapack.dgeqp3(weights)[1][: len(H)] - 1
+    leaders.sort()
+    H = np.linalg.solve(H.take(leaders, 1), H)
     H[:, leaders] = np.eye(len(H))
     return H + 0.0
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import lapack
 
 from idaes_soc._display import Result, Row
 from idaes_soc._names import check_choice
@@ -33,12 +34,8 @@ def input_response(Gy: Array, H: Array) -> Array:
         return H
     # Rounding in H Gy is relative to |H| |Gy|, so the spectral radius of |(H Gy)⁻¹| |H| |Gy|
     # measures nearness to singularity in any units. Its trace is within a small factor of it.
-    try:
-        inverse = np.linalg.inv(H @ Gy)
-        amplification = np.sum(np.abs(inverse).T * (np.abs(H) @ np.abs(Gy)))
-    except np.linalg.LinAlgError:
-        amplification = np.inf
-    if not amplification < 1e13:
+    inverse, singular = lapack.dgetri(*lapack.dgetrf(H @ Gy)[:2])
+    if singular or not np.vdot(np.abs(inverse).T, np.abs(H) @ np.abs(Gy)) < 1e13:
         raise ModelError(
             "H Gy is singular: the inputs cannot move these controlled variables independently. "
             "Choose other measurements or weights."
@@ -49,16 +46,17 @@ def input_response(Gy: Array, H: Array) -> Array:
 def loss_matrix(local: LocalModel, H: Array, rows: Sequence[int]) -> Array:
     """M, with a column for each disturbance and then one for each measurement."""
     index = np.asarray(rows, dtype=np.intp)
-    response = local._Juu_root @ input_response(local.Gy[index], H)
-    return np.concatenate([response @ local._FWd[index], response * local.Wn[index]], axis=1)
+    response = local._Juu_root @ input_response(local.Gy.take(index, 0), H)
+    parts = response @ local._FWd.take(index, 0), response * local.Wn[index]
+    return np.concatenate(parts, axis=1)
 
 
 def losses(M: Array) -> tuple[float, float]:
     """The average and the worst-case loss of M."""
     if not M.size:
         return 0.0, 0.0
-    gram = M @ M.T
-    return 0.5 * float(gram.trace()), 0.5 * float(np.linalg.eigvalsh(gram)[-1])
+    largest = lapack.dsyev(M @ M.T, compute_v=0)[0][-1]
+    return 0.5 * float(np.vdot(M, M)), 0.5 * float(largest)
 
 
 def convention_divisor(convention: str, n: int, nd: int) -> float:

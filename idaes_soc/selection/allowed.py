@@ -72,6 +72,12 @@ class Allowed:
         )
 
 
+def ban(subset: Subset, ny: int) -> Rule:
+    """The rule that refuses `subset` and no other of its size."""
+    row = np.isin(np.arange(ny), subset).astype(float)
+    return Rule("another subset", row, -np.inf, len(subset) - 1)
+
+
 def stacked(rules: Sequence[Rule], ny: int) -> tuple[Array, Array, Array]:
     """The rules as ``A, low, high``, each row scaled to a largest coefficient of one."""
     if not rules:

@@ -20,7 +20,7 @@ import numpy as np
 from idaes_soc._log import get_logger
 from idaes_soc.local.arrays import Array
 from idaes_soc.selection.allowed import Allowed
-from idaes_soc.selection.kernel_data import IN, KEPT, NEW, NODES, WIDTH, WORK, Tally, scratch
+from idaes_soc.selection.kernel_data import IN, KEPT, NEW, NODES, WIDTH, Tally, scratch
 from idaes_soc.selection.kernel_tree import explore
 from idaes_soc.selection.preparation import equivalents, prepare, root_node
 from idaes_soc.selection.problem import TOLERANCE, Found, Index, Problem, best_first
@@ -28,7 +28,7 @@ from idaes_soc.selection.problem import TOLERANCE, Found, Index, Problem, best_f
 _log = get_logger(__name__)
 
 LANES = 16
-_FIRST_SLICE, _LONGEST_SLICE = 2_000_000, 8_000_000
+_SLICE = 8_000_000  # estimated nanoseconds
 _NODES_PER_LANE = 48
 _OPEN_BYTES = 100_000_000
 
@@ -53,7 +53,7 @@ class _Search:
         self.open: list[tuple[float, int, Array]] = []
         self.serial = itertools.count()
         self.polished = math.inf
-        self.nodes = self.work = 0
+        self.nodes = 0
         self.spaces = threading.local()
 
     @property
@@ -110,9 +110,7 @@ class _Search:
                 if node[self.ny] < cutoff:
                     entry = (float(node[self.ny]), -next(self.serial), node.copy())
                     heapq.heappush(self.open, entry)
-        for part in slices + trials:
-            self.nodes += part.counts[NODES]
-            self.work += part.counts[WORK]
+        self.nodes += sum(part.counts[NODES] for part in slices + trials)
 
     def deal(self) -> list[list[Array]]:
         """Open nodes for each lane: of least bound, or of greatest while memory is short."""
@@ -141,15 +139,19 @@ class _Search:
 
     def found(self) -> Found:
         """The incumbents, with their values as scores."""
-        order, top = best_first(self.values, self.subsets), self.data.top
-        subsets, values = list(map(tuple, self.subsets[order].tolist())), self.values[order].tolist()
+        top = self.data.top
+        order = best_first(self.values, self.subsets) if top > 1 else slice(None)
+        subsets, values = (
+            list(map(tuple, self.subsets[order].tolist())),
+            self.values[order].tolist(),
+        )
         if top > 1 and self.data.next_twin.max() >= 0:
             pairs = zip(subsets, values, strict=True)
             every = ((twin, value) for s, value in pairs for twin in equivalents(self.data, s))
             ranked = list(itertools.islice(every, top))
             subsets, values = [pair[0] for pair in ranked], [pair[1] for pair in ranked]
-        bound = min(self.bound, values[-1] if len(values) == top else math.inf)
-        return Found(subsets, values, bound, bound >= values[-1] if len(values) == top else not self.open)
+        last = values[-1] if len(values) == top else math.inf
+        return Found(subsets, values, min(self.bound, last), self.bound >= last)
 
 
 def _load(search: _Search) -> None:
@@ -180,18 +182,18 @@ def branch_and_bound(
     threads: int,
     report: Callable[[float, float], None],
 ) -> Found:
-    """The `top` best allowed subsets. `report` gets the best value and the bound after each round."""
+    """The `top` best allowed subsets. Each round tells `report` the best value and the bound."""
     search = _Search(problem, allowed, n, top)
-    if not explore.signatures:  # type: ignore[attr-defined]
+    if not explore.overloads:  # type: ignore[attr-defined]
         _load(search)
     deadline = time.monotonic() + time_limit
     if allowed.example is not None:
         start = search.root.copy()
         start[list(allowed.example)] = IN
-        search.merge([], [search.run([start], _FIRST_SLICE)])
-    search.merge([search.run([search.root], _FIRST_SLICE)], [])
+        search.merge([], [search.run([start], _SLICE)])
+    search.merge([search.run([search.root], _SLICE)], [])
     if search.open:
-        budget = _FIRST_SLICE // 8
+        budget = _SLICE // 4
         with ThreadPoolExecutor(threads) as pool:
             while search.open and time.monotonic() < deadline:
                 lanes = search.deal()
@@ -199,8 +201,7 @@ def branch_and_bound(
                 mapper = pool.map if threads > 1 and len(jobs) > 1 else map
                 slices = list(mapper(search.run, jobs, itertools.repeat(budget)))
                 search.merge(slices[: len(lanes)], slices[len(lanes) :])
-                budget = min(budget * 5 // 4, _LONGEST_SLICE)
+                budget = min(budget * 5 // 4, _SLICE)
                 report(float(search.values[0]) if len(search.values) else math.inf, search.bound)
     _log.debug("n = %d: %d nodes, %d open", n, search.nodes, len(search.open))
-    branch_and_bound.last = search
     return search.found()

@@ -112,7 +112,7 @@ def _primary(local: LocalModel, purpose: str) -> _Primary:
     inverse = Vt.T / values / columns[:, None]
     variation = local.Gyd * local.Wd - local.Gy @ inverse @ U.T @ Gd1
     rest = Gd1 - U @ (U.T @ Gd1) if rank < len(G1) else Gd1[:0]
-    rest = np.linalg.qr(rest, mode="r") if rest.size else rest[:0]
+    rest = np.linalg.qr(rest).R if rest.size else rest[:0]
     return _Primary(values[:, None] * Vt * columns, inverse, variation, rest)
 
 
@@ -121,9 +121,7 @@ def _primary(local: LocalModel, purpose: str) -> _Primary:
 # (I - restᵀ rest / γ²)⁻¹. With no more primary variables than inputs, rest is empty.
 def _indirect(local: LocalModel) -> Objective:
     gain, _, variation, rest = _primary(local, "The indirect criterion")
-    L = np.block(
-        [[gain, np.zeros((len(gain), local.nd))], [np.zeros((len(rest), local.nu)), rest]]
-    )
+    L = np.block([[gain, np.zeros((len(gain), local.nd))], [np.zeros((len(rest), local.nu)), rest]])
     floor = float(np.linalg.norm(rest, 2)) if rest.size else 0.0
 
     def score(value: float) -> float:
@@ -158,8 +156,14 @@ def _singular_value(local: LocalModel, rule: SingularValueRule) -> Objective:
             scale = [named.get(name, 0.0) for name in local.inputs]
         sizes = magnitudes(scale, "input_scale", local.inputs, "input")
         if not sizes.all():
-            raise InputError(f"input_scale needs a positive size for each of {listing(local.inputs)}.")
+            raise InputError(
+                f"input_scale needs a positive size for each of {listing(local.inputs)}."
+            )
         L = np.diag(1 / sizes)
-    span = np.linalg.norm(variation, axis=1) + local.Wn
+    span = np.linalg.norm(variation, axis=1)
+    if local.Gyd is not None:
+        # What is left where the terms of F cancel is rounding.
+        span[span < 1e-13 * np.linalg.norm(local.Gyd * local.Wd, axis=1)] = 0.0
+    span += local.Wn
     problem = scaled_problem(local.Gy, np.empty((local.ny, 0)), span, L, True)
     return Objective("singular-value", problem, math.sqrt, lambda rows, _: optimal_H(local, rows))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.conditioning import RANK_TOLERANCE, nonzero
-from idaes_soc.selection.allowed import Allowed, Mask
+from idaes_soc.selection.allowed import Allowed, Mask, Subset, ban, solve_rules
 from idaes_soc.selection.problem import Found, Index, Problem, best_first
 
 WORK_LIMIT = 6e6
@@ -44,15 +45,15 @@ def subset_values(problem: Problem, subsets: Index) -> Array:
     """The value of each line of `subsets`; infinite where the inputs are not all seen."""
     gains, exact, L, nu, spectral = problem
     count, p = len(subsets), gains.shape[1]
-    if not nu or not count:
-        return np.full(count, np.linalg.norm(L, 2 if spectral else None) ** 2 if L.size else 0.0)
+    if not count:
+        return np.empty(0)
     prior = np.broadcast_to(np.eye(p - nu, p, nu), (count, p - nu, p))
     rows = np.concatenate([gains[subsets], prior], axis=1)
     hard = np.concatenate([exact[subsets], np.zeros((count, p - nu), dtype=bool)], axis=1)
     regular = _full_rank(rows[:, : subsets.shape[1], :nu])
     L = np.repeat(L[None], count, axis=0)
     root, each = np.empty_like(L), np.arange(count)
-    eliminating = hard.any(axis=1)
+    eliminating = np.asarray(hard.any(axis=1))
     for step in range(p):
         if eliminating.any():
             eliminating = np.abs(rows * hard[..., None]).max(axis=(1, 2)) > RANK_TOLERANCE
@@ -81,11 +82,15 @@ def subset_values(problem: Problem, subsets: Index) -> Array:
     return np.where(regular, values, np.inf)
 
 
-def enumerate_subsets(problem: Problem, allowed: Allowed, n: int, top: int) -> Found:
-    """The `top` best allowed subsets, with their values as scores."""
+def _choices(allowed: Allowed, n: int) -> Iterator[tuple[int, ...]]:
     required = np.flatnonzero(allowed.required).tolist()
     free = np.flatnonzero(allowed.pool & ~allowed.required).tolist()
-    choices = [(*required, *rest) for rest in itertools.combinations(free, n - len(required))]
+    return ((*required, *rest) for rest in itertools.combinations(free, n - len(required)))
+
+
+def enumerate_subsets(problem: Problem, allowed: Allowed, n: int, top: int) -> Found:
+    """The `top` best allowed subsets, with their values as scores."""
+    choices = list(_choices(allowed, n))
     subsets = np.sort(np.array(choices, dtype=np.intp).reshape(len(choices), n), axis=1)
     if len(allowed.A):
         subsets = subsets[allowed.allows_each(subsets)]
@@ -95,3 +100,19 @@ def enumerate_subsets(problem: Problem, allowed: Allowed, n: int, top: int) -> F
     bound = float(values[order[top]]) if top < len(order) else math.inf
     kept = order[:top]
     return Found(list(map(tuple, subsets[kept].tolist())), values[kept].tolist(), bound, True)
+
+
+def any_subsets(problem: Problem, allowed: Allowed, n: int, top: int) -> Found:
+    """Up to `top` allowed subsets for a plant without inputs, where all have the same value."""
+    ny = len(problem.gains)
+    subsets: list[Subset] = []
+    if len(allowed.A):
+        while len(subsets) < top:
+            rules = [*allowed.rules, *(ban(subset, ny) for subset in subsets)]
+            if (subset := solve_rules(rules, np.zeros(ny))[1]) is None:
+                break
+            subsets.append(subset)
+    else:
+        subsets = [tuple(sorted(s)) for s in itertools.islice(_choices(allowed, n), top)]
+    value = float(np.linalg.norm(problem.L, 2)) ** 2 if problem.L.size else 0.0
+    return Found(subsets, [value] * len(subsets), value, True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,12 +24,16 @@ _SELECTORS = ("section", "unit", "kind")
 
 def is_whole(value: object) -> bool:
     """Whether `value` is an integer of Python or NumPy, and no truth value."""
-    return isinstance(value, Integral) and not isinstance(value, bool)
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def is_number(value: Any) -> bool:
     """Whether `value` is a real number, possibly infinite, and no truth value."""
-    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+    return (
+        isinstance(value, (float, int, Real))
+        and not isinstance(value, bool)
+        and not math.isnan(value)
+    )
 
 
 def range_text(low: float, high: float) -> str:

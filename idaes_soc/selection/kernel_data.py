@@ -3,8 +3,8 @@
 The kernels allocate nothing and are written as plain loops, which keeps them quick to compile.
 
 A node of the tree is one line of numbers: for each candidate `IN`, `OUT` or its weight in the
-relaxation; then the node's lower bound; a multiplier for each linear row; and, for the largest
-eigenvalue, the matrix Z of `kernel_relax`.
+relaxation; then the node's lower bound; a multiplier for each linear row; for the largest
+eigenvalue, the matrix Z of `kernel_relax`; and last, whether `descend` has left it to be resumed.
 """
 
 from __future__ import annotations
@@ -32,6 +32,10 @@ ROUNDING = 1e-13
 # Positions in `Tally.counts`. Work is counted in estimated nanoseconds, never by a clock, so that
 # a search takes the same course on every run.
 KEPT, NEW, WORK, NODES, EVALUATIONS = range(5)
+
+# Lines of `Scratch.lists`: the free candidates, a sorting order, the counters and the picks of an
+# enumeration, the subset on offer, and the unknowns that are not yet eliminated.
+FREE, ORDER, COUNTERS, PICKS, SUBSET, UNKNOWNS = range(6)
 
 OPTIONS = {
     "_nrt": False,
@@ -75,7 +79,6 @@ class Data(NamedTuple):
     ascending: Index
     first_twin: Index
     next_twin: Index
-    tune: Array
 
 
 class Tally(NamedTuple):
@@ -94,7 +97,17 @@ class Tally(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Work space of one thread. It carries nothing from one node to the next."""
+    """Work space of one thread. It carries nothing from one node to the next.
+
+    Attributes
+    ----------
+    table, passengers : a line per unknown and a column per measurement or row of L
+    vectors, squares : each kernel names the lines that it uses; `offer` keeps the last for itself
+    grams, diagonals, levels : two Gram matrices, their diagonals and the free candidates, for each
+        level of an inner search
+    lists : whole numbers; see `FREE` and its kin
+    keys : the merit and the urgency of each candidate
+    """
 
     table: Array
     passengers: Array
@@ -116,11 +129,11 @@ def scratch(data: Data) -> Scratch:
     return Scratch(
         table=np.empty((p, length)),
         passengers=np.empty((p + k, length)),
-        vectors=np.empty((16, length)),
+        vectors=np.empty((14, length)),
         squares=np.empty((8, max(p, k), max(p, k))),
         grams=np.empty((depth, 2, width, width)),
-        diagonals=np.empty((depth, 4, width)),
-        lists=np.empty((8, length), dtype=np.intp),
+        diagonals=np.empty((depth, 2, width)),
+        lists=np.empty((6, length), dtype=np.intp),
         levels=np.empty((depth, width + 3), dtype=np.intp),
         keys=np.empty((2, ny)),
     )

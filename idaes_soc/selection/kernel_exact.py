@@ -12,36 +12,23 @@ from idaes_soc.selection.kernel_data import (
     KEPT,
     NEW,
     OUT,
+    SUBSET,
+    UNKNOWNS,
     WORK,
     Data,
     Scratch,
     Tally,
     kernel,
 )
+from idaes_soc.selection.kernel_vectors import (
+    add,
+    dot,
+    gram,
+    largest_eigenvalue,
+    place,
+    put,
+)
 from idaes_soc.selection.problem import TOLERANCE, Index
-
-
-@kernel
-def dot(x: Array, y: Array, size: int) -> float:
-    """The inner product of the first `size` entries."""
-    total = 0.0
-    for i in range(size):
-        total += x[i] * y[i]
-    return total
-
-
-@kernel
-def add(y: Array, factor: float, x: Array, size: int) -> None:
-    """Add a multiple of `x` to the first `size` entries of `y`."""
-    for i in range(size):
-        y[i] += factor * x[i]
-
-
-@kernel
-def place(table: Array, column: int, row: Array, factor: float) -> None:
-    """Write a multiple of `row` into a column of `table`."""
-    for j in range(len(row)):
-        table[j, column] = factor * row[j]
 
 
 # The table has a line per unknown. Its columns are `hard` exact measurements, then noisy ones up to
@@ -89,9 +76,7 @@ def condition(table: Array, p: int, hard: int, rows: int, total: int, left: Inde
             add(line, -shift, x, rows)
             add(line[rows:], -unit, x[rows:], total - rows)
             line[i] = 0.0
-        deviation = 0.0 if eliminating else 1.0 / norm
-        for r in range(rows, total):
-            x[r] *= deviation
+        put(x[rows:], 0.0 if eliminating else 1.0 / norm, x[rows:], total - rows)
     return True
 
 
@@ -99,7 +84,7 @@ def condition(table: Array, p: int, hard: int, rows: int, total: int, left: Inde
 def load(data: Data, node: Array, least: float, table: Array) -> tuple[int, int]:
     """Fill `table` with the candidates marked `least` or more and the prior; count the columns."""
     ny, p = data.gains.shape
-    hard = rows = 0
+    hard = 0
     for i in range(ny):
         if node[i] >= least and data.exact[i]:
             place(table, hard, data.gains[i], 1.0)
@@ -117,48 +102,21 @@ def load(data: Data, node: Array, least: float, table: Array) -> tuple[int, int]
 
 
 @kernel
-def orthogonalize(table: Array, p: int, start: int, k: int, lines: Array, sizes: Array) -> None:
-    """Rotate `k` columns of `table` into orthogonal `lines`, whose squares are the `sizes`."""
-    for a in range(k):
-        for j in range(p):
-            lines[a, j] = table[j, start + a]
-    for _ in range(40):
-        for a in range(k):
-            sizes[a] = dot(lines[a], lines[a], p)
-        settled = True
-        for a in range(k):
-            for b in range(a):
-                x, y = lines[a], lines[b]
-                cross = dot(x, y, p)
-                if cross * cross > 1e-28 * sizes[a] * sizes[b] and min(sizes[a], sizes[b]) > 0:
-                    settled = False
-                    ratio = (sizes[b] - sizes[a]) / (2 * cross)
-                    tangent = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1 + ratio * ratio))
-                    cosine = 1 / math.sqrt(1 + tangent * tangent)
-                    for j in range(p):
-                        x[j], y[j] = cosine * (x[j] - tangent * y[j]), cosine * (y[j] + tangent * x[j])
-                    sizes[a] -= tangent * cross
-                    sizes[b] += tangent * cross
-        if settled:
-            return
-
-
-@kernel
 def value_of(data: Data, work: Scratch, tally: Tally, node: Array, least: float) -> float:
-    """The value of the candidates marked `least` or more. Overwrites the table."""
+    """The value of the candidates marked `least` or more, or a lower limit past the cutoff."""
     table, (k, p) = work.table, data.L.shape
     hard, rows = load(data, node, least, table)
     for a in range(k):
         place(table, rows + a, data.L[a], 1.0)
     tally.counts[WORK] += 300 + p * p * (rows + k + 30) // 2
-    if not condition(table, p, hard, rows, rows + k, work.lists[7]):
+    if not condition(table, p, hard, rows, rows + k, work.lists[UNKNOWNS]):
         return math.inf
     value = 0.0
     if data.spectral:
-        tally.counts[WORK] += 8 * k * k * (p + 10)
-        orthogonalize(table, p, rows, k, work.squares[7], work.vectors[15])
-        for a in range(k):
-            value = max(value, work.vectors[15, a])
+        tally.counts[WORK] += k * k * (k + p + 20)
+        gram(table, p, rows, k, work.squares[5])
+        squares = work.squares
+        value = largest_eigenvalue(squares[5], k, squares[6], squares[7], tally.cutoff[0])
     else:
         for j in range(p):
             value += dot(table[j, rows:], table[j, rows:], k)
@@ -225,7 +183,7 @@ def set_cutoff(data: Data, tally: Tally) -> None:
 def offer(data: Data, work: Scratch, tally: Tally, node: Array, picks: Index, m: int) -> None:
     """Rank the subset that is `IN` at `node` or among `m` `picks`, if it is allowed and good."""
     ny, n, counts = len(data.gains), data.n, tally.counts
-    marks, subset = work.vectors[14], work.lists[6]
+    marks, subset = work.vectors[-1], work.lists[SUBSET]
     counts[WORK] += 20 + ny * (2 + len(data.A))
     for i in range(ny):
         marks[i] = OUT
@@ -248,7 +206,9 @@ def offer(data: Data, work: Scratch, tally: Tally, node: Array, picks: Index, m:
             return
     counts[EVALUATIONS] += 1
     value = value_of(data, work, tally, marks, IN)
-    if not value < tally.cutoff[0] or not _sees_inputs(data, subset, work.table, work.lists[7]):
+    if not value < tally.cutoff[0] or not _sees_inputs(
+        data, subset, work.table, work.lists[UNKNOWNS]
+    ):
         return
     values, subsets = tally.new_values, tally.new_subsets
     at = _position(values, subsets, counts[NEW], value, subset)

@@ -12,9 +12,11 @@ from __future__ import annotations
 
 from idaes_soc.local.arrays import Array
 from idaes_soc.selection.kernel_data import (
+    FREE,
     IN,
     NODES,
     OUT,
+    PICKS,
     ROUNDING,
     WORK,
     Data,
@@ -22,10 +24,16 @@ from idaes_soc.selection.kernel_data import (
     Tally,
     kernel,
 )
-from idaes_soc.selection.kernel_exact import add, dot, offer
-from idaes_soc.selection.kernel_relax import cholesky, forward
-from idaes_soc.selection.kernel_rows import copy, propagate
-from idaes_soc.selection.kernel_upward import gram
+from idaes_soc.selection.kernel_exact import offer
+from idaes_soc.selection.kernel_rows import propagate
+from idaes_soc.selection.kernel_vectors import (
+    add,
+    cholesky,
+    dot,
+    forward,
+    gram,
+    put,
+)
 from idaes_soc.selection.problem import Index
 
 
@@ -39,7 +47,12 @@ def _to_end(grams: Array, diagonals: Array, free: Index, t: int, c: int) -> None
         M = grams[side]
         for s in range(c):
             M[t, s], M[last, s] = M[last, s], M[t, s]
-        M[t, t], M[t, last], M[last, t], M[last, last] = M[t, last], M[t, t], M[last, last], M[last, t]
+        M[t, t], M[t, last], M[last, t], M[last, last] = (
+            M[t, last],
+            M[t, t],
+            M[last, last],
+            M[last, t],
+        )
         for s in range(c):
             M[s, t] = M[t, s]
 
@@ -54,7 +67,7 @@ def _eliminate(M: Array, pivot: float, last: int) -> None:
 
 @kernel
 def _take(N: Array, sizes: Array, last: int) -> bool:
-    """Eliminate line `last` of N. `sizes` sums the terms of each diagonal. Was the pivot negative?"""
+    """Eliminate line `last` of N, whose diagonal has terms of these `sizes`. True if negative."""
     margin = ROUNDING * sizes[last] + 1e-300
     pivot = N[last, last] - margin
     if abs(pivot) < margin:
@@ -68,10 +81,10 @@ def _take(N: Array, sizes: Array, last: int) -> bool:
 @kernel
 def _start(data: Data, work: Scratch, cutoff: float, c: int) -> tuple[int, bool]:
     """Form N and B after `whiten`. Return q, or -1 if nothing beats γ, and whether B is usable."""
-    (k, p), table, free = data.L.shape, work.passengers, work.lists[0]
+    (k, p), table, free = data.L.shape, work.passengers, work.lists[FREE]
     N, B, sizes, T = work.grams[0, 0], work.grams[0, 1], work.diagonals[0, 0], work.squares[1]
     limit, usable = cutoff / 2, True
-    gram(table, p, c + k, N)
+    gram(table, p, 0, c + k, N)
     for t in range(c + k):
         shift = -limit if t >= c else 0.0 if data.exact[free[t]] else 1.0
         usable &= shift != 0
@@ -91,7 +104,7 @@ def _start(data: Data, work: Scratch, cutoff: float, c: int) -> tuple[int, bool]
         return -1, False
     usable &= least > 1e-13
     forward(T, p, table, c)
-    gram(table, p, c, B)
+    gram(table, p, 0, c, B)
     for s in range(c):
         for t in range(c):
             B[s, t] = (s == t) * (1 + 1e-12) - B[s, t]
@@ -106,17 +119,24 @@ def descend(
 
     It stops early when the work reaches `budget`, or when the cutoff has fallen.
     """
-    (k, p), cutoff, counts, picks = data.L.shape, tally.cutoff[1], tally.counts, work.lists[3]
-    counts[WORK] += (c + k + 16) * (c + k) * (2 * p + k) // 4
+    (k, p), cutoff, counts, picks = data.L.shape, tally.cutoff[1], tally.counts, work.lists[PICKS]
+    setup = (c + k + 16) * (c + k) * (2 * p + k) // 4
+    counts[WORK] += setup
+    stale_since = counts[WORK]
     q, downward = _start(data, work, cutoff, c)
     if q < 0:
         return 0
     for t in range(c):
-        work.levels[0, t] = work.lists[0, t]
+        work.levels[0, t] = work.lists[FREE, t]
         work.diagonals[0, 1, t] = work.diagonals[0, 0, t]
     level = 0
     while True:
-        node, free, grams, diagonals = stack[level], work.levels[level], work.grams[level], work.diagonals[level]
+        node, free, grams, diagonals = (
+            stack[level],
+            work.levels[level],
+            work.grams[level],
+            work.diagonals[level],
+        )
         N, B, sizes = grams[0], grams[1], diagonals[0]
         alive = q <= m and 0 <= m <= c
         if alive and len(data.A):
@@ -141,25 +161,29 @@ def descend(
             alive = False
         if not alive:
             level -= 1
-            if level < 0 or counts[WORK] > budget or tally.cutoff[1] < cutoff * data.tune[10]:
+            # The matrices of an old cutoff stay valid. They are formed anew once the work done on
+            # them since would have paid for it.
+            if tally.cutoff[1] == cutoff:
+                stale_since = counts[WORK]
+            if level < 0 or counts[WORK] - stale_since > (level + 1) * setup // 2:
+                return level + 1
+            if counts[WORK] > budget:
+                for t in range(level + 1):
+                    stack[t, -1] = 0.0
                 return level + 1
             c, m, q = work.levels[level, -1], work.levels[level, -2], work.levels[level, -3]
             continue
         if forced < 0:
             counts[NODES] += 1
-            upward = not downward or (q == m and m <= data.tune[11] * (c - m))
-            best = 0.0
+            # Branch on the candidate that is nearest to being forced out, or else in.
+            taking, best = q < m, 0.0
             for t in range(c):
-                key = B[t, t]
-                if upward:
-                    key = -N[t, t] / diagonals[1, t] if not downward or data.tune[12] == 0 else -N[t, t]
-                    if q < m:
-                        key = -key
+                key = B[t, t] if taking and downward else N[t, t] / diagonals[1, t]
+                key = key if taking else -key
                 if forced < 0 or key < best:
                     forced, best = t, key
-            taking = not upward or q < m
             # This level keeps the less promising child, marked so that it is applied on return.
-            copy(stack[level + 1], node, len(node))
+            put(stack[level + 1], 1.0, node, len(node))
             node[free[forced]] = OUT if taking else IN
             free[-1], free[-2], free[-3] = c, m, q
             level += 1
@@ -167,7 +191,7 @@ def descend(
                 work.levels[level, s] = free[s]
                 for side in range(2):
                     work.diagonals[level, side, s] = diagonals[side, s]
-                    copy(work.grams[level, side, s], grams[side, s], c)
+                    put(work.grams[level, side, s], 1.0, grams[side, s], c)
             stack[level, free[forced]] = IN if taking else OUT
             counts[WORK] += c * (c + 16) // 2
             continue

@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 from idaes_soc.local.arrays import Array
-from idaes_soc.selection.kernel_data import IN, OUT, Data, kernel
+from idaes_soc.selection.kernel_data import (
+    IN,
+    OUT,
+    Data,
+    kernel,
+)
 from idaes_soc.selection.problem import Index
 
 
@@ -60,21 +65,3 @@ def propagate(data: Data, node: Array, free: Index) -> tuple[int, int]:
                 break
         if fixed <= 0:
             return c, m if fixed == 0 else -1
-
-
-@kernel
-def leading(keys: Array, c: int, m: int, order: Index) -> None:
-    """Put the positions of the `m` largest of `c` keys into `order`, largest first."""
-    for t in range(c):
-        at = min(t, m)
-        while at > 0 and keys[order[at - 1]] < keys[t]:
-            order[at] = order[at - 1]
-            at -= 1
-        order[at] = t
-
-
-@kernel
-def copy(target: Array, source: Array, size: int) -> None:
-    """Copy the first `size` entries."""
-    for i in range(size):
-        target[i] = source[i]

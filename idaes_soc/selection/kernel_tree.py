@@ -13,10 +13,13 @@ import numba
 from idaes_soc.local.arrays import Array
 from idaes_soc.selection.kernel_data import (
     DEPTH,
+    FREE,
     IN,
     NODES,
     OPTIONS,
+    ORDER,
     OUT,
+    PICKS,
     WIDTH,
     WORK,
     Data,
@@ -25,113 +28,153 @@ from idaes_soc.selection.kernel_data import (
     kernel,
 )
 from idaes_soc.selection.kernel_exact import offer, set_cutoff, value_of
+from idaes_soc.selection.kernel_exchange import GAIN, LEVERAGE, MERIT, WEIGHT
 from idaes_soc.selection.kernel_inertia import descend
-from idaes_soc.selection.kernel_relax import LEVERAGE, MERIT, WEIGHT, relax
-from idaes_soc.selection.kernel_rows import copy, leading, propagate
-from idaes_soc.selection.kernel_upward import BOUND, MERITS, enumerate_trace, screen, whiten
+from idaes_soc.selection.kernel_relax import relax
+from idaes_soc.selection.kernel_rows import propagate
+from idaes_soc.selection.kernel_upward import MERITS, enumerate_trace, screen, whiten
+from idaes_soc.selection.kernel_vectors import (
+    leading,
+    put,
+)
 
-_BY_CANDIDATE = 4
+# Nodes with fewer subsets than this are finished without further relaxations.
+_TRACE_LEAVES, _SPECTRAL_LEAVES = 1e5, 1e4
 
 
 @kernel
-def _visit(data: Data, work: Scratch, tally: Tally, stack: Array, budget: int) -> int:
-    """Work on the node ``stack[0]``. Return how many nodes take its place."""
-    node, ny, k, v, T = stack[0], len(data.gains), len(data.L), work.vectors, data.tune
-    free, order, picks = work.lists[0], work.lists[1], work.lists[3]
-    merits, urgency = work.keys[0], work.keys[1]
-    tally.counts[NODES] += 1
-    tally.counts[WORK] += 100 + ny * (4 + 6 * len(data.A))
-    c, m = propagate(data, node, free)
-    if m < 0 or node[ny] >= tally.cutoff[1]:
-        return 0
-    needed, value = -math.inf, -1.0
-    for i in range(ny):
+def _rate(data: Data, work: Scratch, node: Array, c: int, relaxed: bool) -> None:
+    """Note the merit of each candidate, and how much it matters to branch on it.
+
+    That is by how much the relaxed value would rise without it.
+    """
+    v, merits, urgency = work.vectors, work.keys[0], work.keys[1]
+    for i in range(len(data.gains)):
         merits[i], urgency[i] = 0.0, node[i] + 2.0 * data.sharp[i]
-    if 0 < m < c:
-        value, needed = relax(data, work, tally, node, c, m)
-        if node[ny] >= tally.cutoff[1]:
-            return 0
-        if value < 0 or tally.cutoff[1] == math.inf:
-            node[ny] = max(node[ny], value_of(data, work, tally, node, 0.0))
-        if value >= 0:
-            for t in range(c):
-                w = v[WEIGHT, t]
-                merits[free[t]] = v[MERIT, t]
-                if T[5] == 0:
-                    urgency[free[t]] = w
-                elif T[5] == 1:
-                    urgency[free[t]] = w * v[LEVERAGE, t]
-                elif T[5] == 2:
-                    urgency[free[t]] = w * (1 - w) + 1e-6 * w
-                elif T[5] == 3:
-                    urgency[free[t]] = w * (1 - w + 1e-3) * v[LEVERAGE, t] * v[3, t]
-                elif T[5] == 4:
-                    urgency[free[t]] = w * v[3, t]
-                elif T[5] == 5:
-                    urgency[free[t]] = w * v[3, t] / max(1 - w * v[LEVERAGE, t], 1e-3)
-                elif T[5] == 6:
-                    urgency[free[t]] = w * (1 - w + 1e-3) * v[3, t] / max(1 - w * v[LEVERAGE, t], 1e-3)
-            leading(v[WEIGHT], c, m, order)
-            share = 0.0
-            for t in range(m):
-                picks[t] = free[order[t]]
-                share += v[WEIGHT, order[t]]
-        c, m = propagate(data, node, free)
-        if m >= 0 and value >= 0 and (tally.cutoff[1] == math.inf or m - (share - 0) < T[13]):
-            for t in range(c):
-                v[WEIGHT, t] = node[free[t]]
-            leading(v[WEIGHT], c, m, order)
-            for t in range(m):
-                picks[t] = free[order[t]]
-            offer(data, work, tally, node, picks, m)
-    cutoff = tally.cutoff[1]
-    if m < 0 or node[ny] >= cutoff:
-        return 0
-    if 0 < m < c and m <= k and cutoff < math.inf and whiten(data, work, tally, node, c):
-        if not screen(data, work, tally, node, c, m):
-            return 0
-        c, m = propagate(data, node, free)
-        if m < 0:
-            return 0
-    if m == 0 or m == c:
-        offer(data, work, tally, node, free, m)
-        return 0
-    if m == 1:
-        for t in range(c):
-            offer(data, work, tally, node, free[t:], m)
-        return 0
+    for t in range(c if relaxed else 0):
+        i, w = work.lists[FREE, t], v[WEIGHT, t]
+        merits[i] = v[MERIT, t]
+        urgency[i] = w * v[GAIN, t] / max(1 - w * v[LEVERAGE, t], 1e-3)
 
-    leaves = 1.0
-    for t in range(min(m, c - m)):
-        leaves *= (c - t) / (t + 1)
-    if c <= WIDTH and cutoff < math.inf:
-        if data.spectral:
-            if (leaves < T[7] or value < T[8] * cutoff) and whiten(data, work, tally, node, c):
-                return descend(data, work, tally, stack, c, m, budget)
-        elif 3 <= m <= DEPTH and leaves < T[6]:
-            for i in range(ny):
-                needed -= merits[i] * (node[i] == IN)
-            for t in range(c):
-                v[BOUND, t] = -merits[free[t]]
-            leading(v[BOUND], c, c, order)
-            for t in range(c):
-                picks[t] = free[order[t]]
-            for t in range(c):
-                free[t] = picks[t]
-                v[MERITS, t] = merits[free[t]]
-            if whiten(data, work, tally, node, c) and enumerate_trace(data, work, tally, node, c, m, needed):
-                return 0
 
+@kernel
+def _round(work: Scratch, node: Array, c: int, m: int) -> float:
+    """Pick the `m` free candidates of most weight. Return the weight that is left to the others."""
+    free, order, picks, weights = (
+        work.lists[FREE],
+        work.lists[ORDER],
+        work.lists[PICKS],
+        work.vectors[WEIGHT],
+    )
+    for t in range(c):
+        weights[t] = node[free[t]]
+    leading(weights, c, m, order)
+    left = float(m)
+    for t in range(m):
+        picks[t] = free[order[t]]
+        left -= weights[order[t]]
+    return left
+
+
+@kernel
+def _by_merit(work: Scratch, node: Array, c: int) -> float:
+    """Sort the free candidates by rising merit. Return the merit of those just taken."""
+    free, order, spare, merits = (
+        work.lists[FREE],
+        work.lists[ORDER],
+        work.lists[PICKS],
+        work.keys[0],
+    )
+    keys, taken = work.vectors[MERITS], 0.0
+    for i in range(len(merits)):
+        if node[i] == IN:
+            taken += merits[i]
+    for t in range(c):
+        keys[t], spare[t] = -merits[free[t]], free[t]
+    leading(keys, c, c, order)
+    for t in range(c):
+        free[t] = spare[order[t]]
+        keys[t] = merits[free[t]]
+    return taken
+
+
+@kernel
+def _branch(data: Data, work: Scratch, stack: Array, c: int) -> None:
+    """Split ``stack[0]`` into itself without a candidate and ``stack[1]`` with it."""
+    node, free, urgency = stack[0], work.lists[FREE], work.keys[1]
     chosen = free[0]
     for t in range(c):
         if urgency[free[t]] > urgency[chosen]:
             chosen = free[t]
-    copy(stack[1], node, len(node))
+    node[-1] = 0.0
+    put(stack[1], 1.0, node, len(node))
     stack[1, chosen] = IN
     # A subset with a twin in place of the chosen candidate has its equal in the other child.
     for t in range(c):
         if data.first_twin[free[t]] == data.first_twin[chosen]:
             node[free[t]] = OUT
+
+
+@kernel
+def _count(c: int, m: int) -> float:
+    """The number of ways to pick `m` of `c`."""
+    ways = 1.0
+    for t in range(min(m, c - m)):
+        ways *= (c - t) / (t + 1)
+    return ways
+
+
+@numba.njit(inline="always")
+def _visit(data: Data, work: Scratch, tally: Tally, stack: Array, budget: int) -> int:
+    """Work on the node ``stack[0]``. Return how many nodes take its place."""
+    node, ny, free = stack[0], len(data.gains), work.lists[FREE]
+    # The relaxation of an eigenvalue converges the more slowly the more of them there are, so its
+    # bound must come the nearer to the cutoff to be worth following.
+    promising = 1 - 0.6 / len(data.L)
+    tally.counts[NODES] += 1
+    tally.counts[WORK] += 100 + ny * (4 + 6 * len(data.A))
+    c, m = propagate(data, node, free)
+    if m < 0 or node[ny] >= tally.cutoff[1]:
+        return 0
+    needed = -math.inf
+    relaxed = 0 < m < c and not (node[-1] and node[ny] < promising * tally.cutoff[1])
+    if relaxed:
+        value, needed = relax(data, work, tally, node, c, m)
+        relaxed = value > 0
+        node[-1] = 0.0
+    _rate(data, work, node, c, relaxed)
+    if 0 < m < c and not node[-1]:
+        if not relaxed or tally.cutoff[1] == math.inf:
+            node[ny] = max(node[ny], value_of(data, work, tally, node, 0.0))
+        c, m = propagate(data, node, free)
+        if m < 0 or node[ny] >= tally.cutoff[1]:
+            return 0
+        if _round(work, node, c, m) < 1 or tally.cutoff[1] == math.inf:
+            offer(data, work, tally, node, work.lists[PICKS], m)
+    cutoff = tally.cutoff[1]
+    if node[ny] >= cutoff:
+        return 0
+    if 0 < m < c and cutoff < math.inf:
+        weak = node[ny] < promising * cutoff or _count(c, m) < _SPECTRAL_LEAVES
+        if data.spectral and c <= WIDTH and weak and whiten(data, work, tally, node, c):
+            node[-1] = 1.0
+            return descend(data, work, tally, stack, c, m, budget)
+        if m <= len(data.L) and whiten(data, work, tally, node, c):
+            if not screen(data, work, tally, node, c, m):
+                return 0
+            c, m = propagate(data, node, free)
+    if m <= 1 or m == c:
+        for t in range(0 if m < 0 else c if m == 1 else 1):
+            offer(data, work, tally, node, free[t:], m)
+        return 0
+    few = 3 <= m <= DEPTH and c <= WIDTH and _count(c, m) < _TRACE_LEAVES
+    if few and not data.spectral and cutoff < math.inf:
+        needed -= _by_merit(work, node, c)
+        if whiten(data, work, tally, node, c) and enumerate_trace(
+            data, work, tally, node, c, m, needed
+        ):
+            return 0
+    _branch(data, work, stack, c)
     return 2
 
 

@@ -12,29 +12,35 @@ import math
 
 from idaes_soc.local.arrays import Array
 from idaes_soc.selection.kernel_data import (
+    COUNTERS,
     EVALUATIONS,
+    FREE,
     IN,
+    ORDER,
     OUT,
+    PICKS,
     ROUNDING,
+    UNKNOWNS,
     WORK,
     Data,
     Scratch,
     Tally,
     kernel,
 )
-from idaes_soc.selection.kernel_exact import (
+from idaes_soc.selection.kernel_exact import condition, load, offer
+from idaes_soc.selection.kernel_vectors import (
     add,
-    condition,
+    combine,
     dot,
-    load,
-    offer,
+    gram,
+    leading,
     orthogonalize,
     place,
+    put,
 )
-from idaes_soc.selection.kernel_rows import copy, leading
 
-BOUND, MERITS = 13, 12
-"""Lines of `Scratch.vectors`, by free position: the bound with that candidate, and its merit."""
+MERITS = 0
+"""The line of `Scratch.vectors` in which `enumerate_trace` expects the merits."""
 
 
 @kernel
@@ -47,13 +53,13 @@ def whiten(data: Data, work: Scratch, tally: Tally, node: Array, c: int) -> bool
         place(table, rows, data.vague[a], weight)
         rows += 1
     for t in range(c):
-        place(table, rows + t, data.gains[work.lists[0, t]], 1.0)
+        place(table, rows + t, data.gains[work.lists[FREE, t]], 1.0)
     for a in range(k):
         place(table, rows + c + a, data.L[a], 1.0)
     tally.counts[WORK] += 300 + p * p * (rows + c + k + 30) // 3
-    regular = condition(table, p, hard, rows, rows + c + k, work.lists[7])
+    regular = condition(table, p, hard, rows, rows + c + k, work.lists[UNKNOWNS])
     for j in range(p):
-        copy(work.passengers[j], table[j, rows:], c + k)
+        put(work.passengers[j], 1.0, table[j, rows:], c + k)
     return regular
 
 
@@ -65,11 +71,19 @@ def whiten(data: Data, work: Scratch, tally: Tally, node: Array, c: int) -> bool
 @kernel
 def screen(data: Data, work: Scratch, tally: Tally, node: Array, c: int, m: int) -> bool:
     """Rule out candidates by interlacing, after `whiten`. False if the whole node is ruled out."""
-    (k, p), table, free = data.L.shape, work.passengers, work.lists[0]
-    lines, sizes, order, cutoff = work.squares[7], work.vectors[15], work.lists[1], tally.cutoff[1]
-    K, z, gain, error = work.vectors[3], work.vectors[4], work.vectors[BOUND], work.vectors[5]
+    (k, p), table, free = data.L.shape, work.passengers, work.lists[FREE]
+    lines, sizes, order, cutoff = (
+        work.squares[7],
+        work.vectors[2],
+        work.lists[ORDER],
+        tally.cutoff[1],
+    )
+    K, z, gain = work.vectors[3], work.vectors[4], work.vectors[5]
     tally.counts[WORK] += 8 * k * k * (p + 10) + k * p * (c + 16) // 3
-    orthogonalize(table, p, c, k, lines, sizes)
+    for a in range(k):
+        for j in range(p):
+            lines[a, j] = table[j, c + a]
+    orthogonalize(lines, k, p, sizes, z)
     leading(sizes, k, k, order)
     level, rest = sizes[order[m - 1]], 0.0
     for a in range(m, k):
@@ -78,16 +92,13 @@ def screen(data: Data, work: Scratch, tally: Tally, node: Array, c: int, m: int)
         return False
     for t in range(c):
         K[t] = 0.0 if data.exact[free[t]] else 1.0
-        gain[t] = error[t] = 0.0
+        gain[t] = 0.0
     for j in range(p):
         line = table[j]
         for t in range(c):
             K[t] += line[t] * line[t]
     for a in range(k):
-        for t in range(c):
-            z[t] = 0.0
-        for j in range(p):
-            add(z, lines[a, j], table[j], c)
+        combine(z, lines[a], table, p, c)
         share = level / sizes[a] if sizes[a] > level else 1.0
         if data.spectral:
             share = 1 / (sizes[a] - cutoff / 2 * (1 + 1e-10))
@@ -104,17 +115,6 @@ def screen(data: Data, work: Scratch, tally: Tally, node: Array, c: int, m: int)
     return True
 
 
-@kernel
-def gram(table: Array, lines: int, c: int, product: Array) -> None:
-    """The inner products of the first `c` columns of `table`."""
-    for s in range(c):
-        target = product[s]
-        for t in range(c):
-            target[t] = 0.0
-        for j in range(lines):
-            add(target, table[j, s], table[j], c)
-
-
 # With W = zᵀ z, the set S lowers the trace by tr(K_SS⁻¹ W_SS). A pick updates K and W by
 # elimination, and the last two picks use the closed form for two by two.
 @kernel
@@ -125,19 +125,18 @@ def enumerate_trace(
 
     `m` is three or more, and the merits ascend.
     """
-    (k, p), table, free = data.L.shape, work.passengers, work.lists[0]
+    (k, p), table, free = data.L.shape, work.passengers, work.lists[FREE]
     merit, ratio, mixed = work.vectors[MERITS], work.vectors[3], work.vectors[4]
     trace, wanted, sums = work.vectors[5], work.vectors[6], work.vectors[7]
-    at, picks, counts = work.lists[2], work.lists[3], tally.counts
+    at, picks, counts = work.lists[COUNTERS], work.lists[PICKS], tally.counts
     trace[0], wanted[0], sums[0] = 0.0, needed, 0.0
     for a in range(k):
-        for t in range(c):
-            table[p + a, t] = 0.0
         for j in range(p):
-            add(table[p + a], table[j, c + a], table[j], c)
-            trace[0] += table[j, c + a] ** 2 * (1 - ROUNDING)
-    gram(table, p, c, work.grams[0, 0])
-    gram(table[p:], k, c, work.grams[0, 1])
+            ratio[j] = table[j, c + a]
+        combine(table[p + a], ratio, table, p, c)
+        trace[0] += dot(ratio, ratio, p) * (1 - ROUNDING)
+    gram(table, p, 0, c, work.grams[0, 0])
+    gram(table[p:], k, 0, c, work.grams[0, 1])
     for t in range(c):
         noise = 0.0 if data.exact[free[t]] else 1.0
         work.diagonals[0, 0, t] = (work.grams[0, 0, t, t] + noise) * (1 - ROUNDING)
@@ -171,11 +170,12 @@ def enumerate_trace(
         effort += 20 + h
         if left > 3:
             for s in range(max(first, 1), h):
-                Ks, Ws, ks, ws = K[s], W[s], work.grams[level + 1, 0, s], work.grams[level + 1, 1, s]
-                r, x = ratio[s], mixed[s]
-                for t in range(s):
-                    ks[t] = Ks[t] - r * Kh[t]
-                    ws[t] = Ws[t] - r * mixed[t] - x * ratio[t]
+                Ks, Ws = work.grams[level + 1, 0, s], work.grams[level + 1, 1, s]
+                put(Ks, 1.0, K[s], s)
+                add(Ks, -ratio[s], Kh, s)
+                put(Ws, 1.0, W[s], s)
+                add(Ws, -ratio[s], mixed, s)
+                add(Ws, -mixed[s], ratio, s)
                 effort += 8 + s // 2
             level += 1
             at[level], trace[level], wanted[level] = h, value, want

@@ -15,24 +15,27 @@ from idaes_soc.selection.allowed import Allowed, Mask, Subset
 from idaes_soc.selection.kernel_data import IN, OUT, Data
 from idaes_soc.selection.problem import Index, Problem
 
-TUNE = np.array([8, 2, 3, 0.3, 6, 0, 1e5, 1e4, 0.5, 0.3, 0.999, 1, 0, 1.0, 0, 0, 0, 0, 0, 0])
+_SHARP = 1e6
+"""A candidate this many times more precise than the usual one would spoil the relaxation."""
 
 
 def _twins(gains: Array, exact: Mask, allowed: Allowed) -> tuple[Index, Index]:
     """Chains of free candidates that agree, up to sign, in their gains and their restrictions."""
     ny, p = gains.shape
-    first, following = np.arange(ny), np.full(ny, -1)
+    first, following = np.arange(ny), np.zeros(ny, dtype=np.intp) - 1
     keys = np.abs(gains) @ np.sqrt(np.arange(2.0, p + 2))
     order = keys.argsort(kind="stable")
     ranked = keys[order]
     close = ranked[1:] <= ranked[:-1] * (1 + 1e-13)
-    if not close.any():
+    if not np.count_nonzero(close):
         return first, following
     for run in np.split(order, np.flatnonzero(~close) + 1):
         run = np.sort(run[allowed.pool[run] & ~allowed.required[run]])
         while len(run) > 1:
             rows, head = gains[run], run[0]
-            apart = np.minimum(np.abs(rows - rows[0]).max(axis=1), np.abs(rows + rows[0]).max(axis=1))
+            apart = np.minimum(
+                np.abs(rows - rows[0]).max(axis=1), np.abs(rows + rows[0]).max(axis=1)
+            )
             same = (apart <= 1e-15 * keys[head]) & (exact[run] == exact[head])
             same &= (allowed.A[:, run] == allowed.A[:, [head]]).all(axis=0)
             chain, run = run[same], run[~same]
@@ -61,40 +64,42 @@ def prepare(problem: Problem, allowed: Allowed, n: int, top: int) -> Data:
     """The data for `top` subsets of size `n`. The pool must see every input."""
     gains, exact, L, nu, spectral = problem
     (ny, p), k = gains.shape, len(L)
-    sizes = np.sqrt(np.einsum("ip,ip->i", gains, gains))
-    noisy = np.sort(sizes[~exact & (sizes > 0)])
-    usual = max(noisy[len(noisy) // 2], 1.0) if len(noisy) else 1.0
-    sharp = exact | (sizes > 1e6 * usual)
     white = np.concatenate([gains, np.eye(p - nu, p, nu), L])
-    any_sharp = sharp.any()
-    if any_sharp:
+    sharp = exact
+    if unusual := np.count_nonzero(exact) or np.vdot(gains, gains) > _SHARP**2:
+        sizes = np.linalg.norm(gains, axis=1)
+        noisy = sizes[~exact & (sizes > 0)]
+        usual = max(float(np.median(noisy)), 1.0) if len(noisy) else 1.0
+        sharp = exact | (sizes > _SHARP * usual)
         white[:ny][sharp] *= (usual / sizes[sharp])[:, None]
-    root = lapack.dgeqrf(white[:-k])[0][:p]
-    white = np.ascontiguousarray(lapack.dtrtrs(root, white.T, trans=1)[0].T)
-    scale = float(np.vdot(white[-k:], white[-k:]))
-    if any_sharp:
+    whitener = lapack.dtrtri(lapack.dgeqrf(white[:-k])[0][:p])[0]
+    for row in range(1, p):
+        whitener[row, :row] = 0.0
+    white = white @ whitener
+    typical = float(np.vdot(white[-k:], white[-k:]))
+    if unusual:
         white[:ny][sharp] /= nonzero(np.linalg.norm(white[:ny][sharp], axis=1))[:, None]
 
     vague = L
-    if np.count_nonzero(L[:, :nu].any(axis=1)) < nu:
-        unseen = null_space(L[:, :nu]).T
-        unseen = np.concatenate([unseen, np.zeros((len(unseen), p - nu))], axis=1)
-        spread = np.linalg.norm(lapack.dtrtrs(root, unseen.T, trans=1)[0])
-        vague = np.concatenate([L, 1e-3 * np.sqrt(scale) / spread * unseen])
+    if k < nu or not np.count_nonzero(L[nu - 1, :nu]):
+        unseen = np.pad(null_space(L[:, :nu]).T, ((0, 0), (0, p - nu)))
+        weight = 1e-3 * np.sqrt(typical) / (np.linalg.norm(unseen @ whitener) or 1.0)
+        vague = np.concatenate([L, weight * unseen])
+    floor = 1e-22 * typical if np.count_nonzero(exact) else 0.0
     return Data(
         np.ascontiguousarray(gains), exact, np.ascontiguousarray(L), nu, spectral, n, top,
-        1e-22 * scale if exact.any() else 0.0, np.ascontiguousarray(vague), white, sharp,
+        floor, np.ascontiguousarray(vague), white, sharp,
         allowed.A, allowed.low, allowed.high, allowed.A.argsort(axis=1, kind="stable"),
-        *_twins(gains, exact, allowed), TUNE,
+        *_twins(gains, exact, allowed),
     )  # fmt: skip
 
 
 def root_node(data: Data, allowed: Allowed) -> Array:
     """The node that holds every allowed subset."""
     ny, k = len(data.gains), len(data.L) if data.spectral else 0
-    node = np.zeros(ny + 1 + len(data.A) + k * k)
+    node = np.zeros(ny + 1 + len(data.A) + k * k + 1)
     node[:ny][~allowed.pool] = OUT
     node[:ny][allowed.required] = IN
     if k:
-        node[-k * k :: k + 1] = 1 / k
+        node[-k * k - 1 : -1 : k + 1] = 1 / k
     return node

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from idaes_soc.local.arrays import Array
-from idaes_soc.local.conditioning import equilibrate, nonzero
+from idaes_soc.local.combination import input_scales
+from idaes_soc.local.conditioning import nonzero
 from idaes_soc.selection.allowed import Mask, Subset
 
 Index = NDArray[np.intp]
@@ -36,19 +37,16 @@ class Problem(NamedTuple):
 def scaled_problem(Gy: Array, Gd: Array, noise: Array, L: Array, spectral: bool) -> Problem:
     """The problem for ``y = Gy u + Gd d + noise e``, free of the units of u and y."""
     nu = Gy.shape[1]
-    gains = np.concatenate([Gy, Gd], axis=1)
-    spread = np.abs(Gd).max(axis=1, initial=0.0) + noise
-    if spread.all():
-        columns = nonzero(np.abs(Gy / spread[:, None]).max(axis=0, initial=0.0))
-    else:
-        columns = equilibrate(gains)[1]
-        columns = columns[:nu] / (columns[nu:].max(initial=0.0) or 1.0)
-    gains[:, :nu] /= columns
-    L = np.concatenate([L[:, :nu] / columns, L[:, nu:]], axis=1)
-    size = np.abs(gains).max(axis=1, initial=0.0)
+    columns = input_scales(Gy, np.abs(Gd) @ np.ones(Gd.shape[1]) + noise)
+    gains = np.concatenate([Gy / columns, Gd], axis=1)
+    L = L.copy()
+    L[:, :nu] /= columns
+    size = np.sqrt((gains * gains) @ np.ones(gains.shape[1]))
     # Noise this small would overflow when squared, and no result can tell it from none.
     exact = noise < 1e-60 * size
-    gains /= nonzero(np.where(exact, size, noise))[:, None]
+    if np.count_nonzero(exact) or np.count_nonzero(noise) < len(noise):
+        noise = nonzero(np.where(exact, size, noise))
+    gains /= noise[:, None]
     return Problem(gains, exact, L, nu, spectral)
 
 
@@ -62,14 +60,12 @@ class Found:
     scores : the score of each
     bound : no allowed subset outside the list scores below this; infinite if there is none
     complete : whether the search ran to its end
-    shortfall : why it did not
     """
 
     subsets: list[Subset]
     scores: list[float]
     bound: float
     complete: bool
-    shortfall: str = "The search reached its time limit. Raise time_limit for a proof."
 
 
 def best_first(values: Array, subsets: Index) -> Index:

@@ -99,15 +99,17 @@ class Restrictions:
             rules.append(Rule(f"n = {n}", np.ones(ny), n, n))
         if self.measurements is not None:
             pool = members(local, self.measurements, self.sections)
-            rules.append(Rule(f"measurements [{listing(self.measurements)}]", 1.0 * ~pool, 0, 0))
+            rules.append(
+                Rule(f"measurements [{listing(self.measurements)}]", (~pool).astype(float), 0, 0)
+            )
         for entry in self.exclude or ():
             mask = members(local, [entry], self.sections)
             pool &= ~mask
-            rules.append(Rule(f"exclude {entry}", 1.0 * mask, 0, 0))
+            rules.append(Rule(f"exclude {entry}", mask.astype(float), 0, 0))
         for entry in self.require or ():
             mask = members(local, [entry], self.sections)
             required |= mask
-            rules.append(Rule(f"require {entry}", 1.0 * mask, mask.sum(), math.inf))
+            rules.append(Rule(f"require {entry}", mask.astype(float), mask.sum(), math.inf))
 
         rows = [quota._rule(local, self.sections) for quota in self.quotas]
         rows += [self._linear_rule(local, k, *row) for k, row in enumerate(self.linear)]
@@ -122,9 +124,9 @@ class Restrictions:
         rules += rows
 
         example = None
-        feasible = not rules or not (required & ~pool).any()
+        feasible = not np.count_nonzero(required > pool)
         if n is not None:
-            feasible &= np.count_nonzero(required) <= n <= np.count_nonzero(pool)
+            feasible &= int(np.count_nonzero(required)) <= n <= int(np.count_nonzero(pool))
         if feasible and rows:
             feasible, example = solve_rules(rules, np.zeros(ny))
         if not feasible:

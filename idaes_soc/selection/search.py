@@ -17,7 +17,7 @@ from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Ranking, Selection, build_selection
 from idaes_soc.selection.allowed import Allowed
 from idaes_soc.selection.criteria import Objective, SingularValueRule, objective
-from idaes_soc.selection.enumeration import count_subsets, enumerate_subsets, is_small
+from idaes_soc.selection.enumeration import any_subsets, count_subsets, enumerate_subsets, is_small
 from idaes_soc.selection.groups import is_number, is_whole
 from idaes_soc.selection.problem import TOLERANCE, Found
 from idaes_soc.selection.progress import Progress
@@ -62,14 +62,16 @@ def _search(
     _check_options(top, time_limit, threads, method, solver)
     goal = objective(local, criterion)
     allowed = (restrictions or _UNRESTRICTED).compile(local, n)
-    if not allowed.pool.all():
+    if np.count_nonzero(allowed.pool) < local.ny:
         require_full_rank(local, np.flatnonzero(allowed.pool).tolist())
     top = min(int(top), count_subsets(allowed, n))
     if top > MAX_TOP:
         raise InputError(f"top is past the limit of {MAX_TOP}. Ask for fewer subsets.")
     seconds = math.inf if time_limit is None else float(time_limit)
 
-    if method == "miqp" and local.nu:
+    if not local.nu:
+        found = any_subsets(goal.problem, allowed, n, top)
+    elif method == "miqp":
         from idaes_soc.selection.miqp import solve_miqp
 
         found = solve_miqp(goal, allowed, n, top, seconds, solver)
@@ -80,7 +82,9 @@ def _search(
 
         with contextlib.closing(Progress(progress, f"n = {n}", goal.score)) as display:
             workers = int(threads or _cores())
-            found = branch_and_bound(goal.problem, allowed, n, top, seconds, workers, display.update)
+            found = branch_and_bound(
+                goal.problem, allowed, n, top, seconds, workers, display.update
+            )
     if found.subsets:
         return goal, allowed, found
     if not found.complete:
@@ -90,8 +94,8 @@ def _search(
         )
     raise InfeasibleError(
         f"Gy is rank-deficient on every subset that meets "
-        f"{'; '.join(rule.label for rule in allowed.rules)}: none responds to all {local.nu} inputs "
-        "independently. Raise n, or relax a restriction."
+        f"{'; '.join(rule.label for rule in allowed.rules)}: none responds to all {local.nu} "
+        "inputs independently. Raise n, or relax a restriction."
     )
 
 
@@ -143,7 +147,7 @@ def best_subsets(
     solver : the cvxpy solver of the MIQP; by default SCIP
     progress : whether to show the incumbent and the gap on standard error; by default only for a
         long search at a terminal
-    threads : how many threads may search; by default one per core. The result does not depend on it.
+    threads : how many threads may search; by default one per core. It changes no result.
     """
     goal, allowed, found = _search(
         local, n, top, criterion, restrictions, time_limit, method, solver, progress, threads
@@ -155,16 +159,25 @@ def best_subsets(
 
     def selection(rows: tuple[int, ...], value: float) -> Selection:
         score, own = goal.score(value), notes
-        attributes: dict[str, Any] = {} if goal.name in ("average", "worst-case") else {"score": score}
+        attributes: dict[str, Any] = (
+            {} if goal.name in ("average", "worst-case") else {"score": score}
+        )
         optimal = found.complete or score * (1 - TOLERANCE) <= bound
         if not optimal:
             attributes["lower_bound"] = bound
-            own += (found.shortfall,)
+            own += ("The search reached its time limit. Raise time_limit for a proof.",)
         if allowed.prices is not None:
             own += (f"These measurements cost {allowed.prices[list(rows)].sum():g}.",)
         H = pivoted(local, goal.combination(rows, value), rows)
         return build_selection(
-            local, H, rows, criterion=goal.name, optimal=optimal, method=method, notes=own, **attributes
+            local,
+            H,
+            rows,
+            criterion=goal.name,
+            optimal=optimal,
+            method=method,
+            notes=own,
+            **attributes,
         )
 
     return Ranking(tuple(map(selection, found.subsets, found.scores)))
