@@ -117,10 +117,13 @@ class AngleBounds:
         value = 0.5 * np.sum(point * target, axis=1)
         return Dual(xi, p, pull, np.sum(p * pull, axis=1), inverse, value, turn)
 
-    def step(self, dual: Dual, gainer: Indices, loser: Indices) -> Array:
+    def step(
+        self, dual: Dual, gainer: Indices, loser: Indices, toll: Array, stiffness: Array
+    ) -> Array:
         """The weight to move from the sensor `loser` to the sensor `gainer`, in each box.
 
         After a rank-two update the loss falls by ``(A t - B t²) / (1 + C t - D t²)``, halved.
+        Against that stands a price of ``toll t + stiffness t² / 2``, also halved.
         """
         boxes, pair = np.arange(len(gainer))[:, None], np.stack([gainer, loser], axis=1)
         q = np.maximum(dual.q[boxes, pair], 1e-300)
@@ -131,6 +134,7 @@ class AngleBounds:
         (own, mixed), (_, other) = (vectors @ dual.inverse @ vectors.transpose(0, 2, 1)).T
         A, C, D = q[:, 0] - q[:, 1], own - other, own * other - mixed**2
         B = q[:, 0] * other + q[:, 1] * own - 2 * np.sqrt(q.prod(axis=1)) * mixed
+        A, B = A - toll, B + toll * C + stiffness / 2
         root = B + np.sqrt(np.maximum(B * B - A * (A * D - B * C), 0))
         return np.where(root > A, A / nonzero(root), 1.0)
 

@@ -18,10 +18,10 @@ from idaes_soc.structure.leaders import Columns, Leaders
 from idaes_soc.structure.nodes import Nodes, decisions, grid, halves, joined, rings
 from idaes_soc.structure.pattern import Mask
 from idaes_soc.structure.problem import TOLERANCE, Problem
+from idaes_soc.structure.relaxation import Tolls, relax
 
 Settle = Callable[[Columns], float]
 
-_EXCHANGES = 12
 _FEW = 12
 _MOST_VISITS = 60
 _SMALLEST_BOX = 1e-13
@@ -56,7 +56,8 @@ class Brancher:
         weights = np.zeros((len(middle), self.n))
         weights[:, self.leaders.ranked[0][1]] = 1
         chosen, possible = (np.tile(flags, (len(middle), 1)) for flags in (chosen, possible))
-        nodes = Nodes(middle, radius, chosen, possible, weights, np.zeros(len(middle)))
+        excess = np.zeros((len(middle), len(self.choices.others)))
+        nodes = Nodes(middle, radius, chosen, possible, weights, excess, np.zeros(len(middle)))
         return self._settled(nodes, np.zeros_like(weights))
 
     def expand(self, nodes: Nodes) -> Nodes:
@@ -66,15 +67,15 @@ class Brancher:
         nodes = nodes[nodes.bound < threshold]
         if not len(nodes):
             return nodes
-        dual = self._relax(nodes)
-        value = dual.value / (1 + dual.turn**2)
+        dual, tolls = relax(nodes, self.bounds, self.choices, threshold, self.leaders.ranked[0][0])
+        overspent = np.sum(nodes.weights * tolls.toll, axis=1) - tolls.allowance
+        value = (dual.value + overspent / 2) / (1 + dual.turn**2)
         leaf = (nodes.chosen == nodes.possible).all(axis=1)
         cutoff = self._cutoffs(nodes, dual, value, leaf)
         merit = dual.q[:, : self.n]
-        best = self.choices.best(merit, nodes.chosen, nodes.possible)
-        total = np.sum(best * merit, axis=1) + dual.q[:, self.n :].sum(axis=1)
+        total = self._most(nodes, dual.q, tolls)[2]
         at_point = 2 * dual.value**2 / (nonzero(total) * (1 + dual.turn**2))
-        over_box = self._bound_and_fix(nodes, dual, cutoff * (1 - TOLERANCE))
+        over_box = self._bound_and_fix(nodes, dual, tolls, cutoff * (1 - TOLERANCE))
 
         # Split the box while its width costs more of the bound than the choice could win back.
         width_cost = at_point - over_box
@@ -97,33 +98,6 @@ class Brancher:
         children = joined([children, *decisions(nodes[decided], merit[decided])])
         merits = np.concatenate([merit[halved]] * 2 + [merit[decided]] * 2)
         return self._settled(children, merits)
-
-    def _relax(self, nodes: Nodes) -> Dual:
-        """Improve the weights by pairwise exchanges, until the fate of each node is clear."""
-        dual = self.bounds.solve(nodes.middle, nodes.radius, nodes.weights)
-        if self.choices.n == self.n:
-            return dual
-        active, part, now = np.arange(len(nodes)), nodes, dual
-        for _ in range(_EXCHANGES):
-            merit = now.q[:, : self.n]
-            best = self.choices.best(merit, part.chosen, part.possible)
-            gap = 0.5 * np.sum((best - part.weights) * merit, axis=1)
-            distance = np.minimum(np.abs(now.value - self.leaders.threshold), now.value)
-            unclear = gap > 0.2 * distance + 0.1 * TOLERANCE * now.value
-            if not unclear.any():
-                break
-            gainer, loser, room = self.choices.exchange(
-                part.weights, merit, part.chosen, part.possible
-            )
-            step = np.clip(self.bounds.step(now, gainer, loser), 0, room)[unclear]
-            active = active[unclear]
-            nodes.weights[active, gainer[unclear]] += step
-            nodes.weights[active, loser[unclear]] -= step
-            part = nodes[active]
-            now = self.bounds.solve(part.middle, part.radius, part.weights)
-            for whole, new in zip(dual, now, strict=True):
-                whole[active] = new
-        return dual
 
     def _cutoffs(self, nodes: Nodes, dual: Dual, value: Array, leaf: Mask) -> Array:
         """The loss that each node must beat, after descending from those that promise to."""
@@ -149,21 +123,25 @@ class Brancher:
             cutoff[boxes] = 0.0 if singular or known <= leaders.problem.rounding else known
             if self.settle and self.visits[columns] > _MOST_VISITS:
                 bound, cutoff[boxes] = self.settle(columns), 0.0
-                if bound < min(leaders.losses.get(columns, math.inf), leaders.threshold) * (
-                    1 - TOLERANCE
-                ):
+                known = min(leaders.losses.get(columns, math.inf), leaders.threshold)
+                if bound < known * (1 - TOLERANCE):
                     self.abandoned = min(self.abandoned, bound)
         return np.minimum(cutoff, leaders.threshold)
 
-    def _bound_and_fix(self, nodes: Nodes, dual: Dual, cutoff: Array) -> Array:
+    def _most(self, nodes: Nodes, q: Array, tolls: Tolls) -> tuple[Array, Array, Array]:
+        """The merit of each sensor, the best choice by it, and a bound on ``Σ w q``."""
+        merit = q[:, : self.n] - tolls.toll
+        best = self.choices.best(merit, nodes.chosen, nodes.possible)
+        return merit, best, np.sum(best * merit, axis=1) + q[:, self.n :].sum(1) + tolls.allowance
+
+    def _bound_and_fix(self, nodes: Nodes, dual: Dual, tolls: Tolls, cutoff: Array) -> Array:
         """Raise the bounds, and decide each measurement whose other choice would pass `cutoff`."""
         over_box = np.zeros(len(nodes))
         free = nodes.possible & ~nodes.chosen
         if_in, if_out = np.zeros((2, *free.shape))
         for linear, q in self.bounds.edges(dual, nodes.middle, nodes.radius):
-            merit = q[:, :, : self.n]
-            best = np.stack([self.choices.best(m, nodes.chosen, nodes.possible) for m in merit])
-            total = np.sum(best * merit, axis=2) + q[:, :, self.n :].sum(axis=2)
+            sides = (self._most(nodes, side, tolls) for side in q)
+            merit, best, total = map(np.array, zip(*sides, strict=True))
             # ξ may be scaled freely: take the scale that is best for the worse edge.
             worse = (linear.clip(0) ** 2 / nonzero(total)).argmin(axis=0), np.arange(len(nodes))
             scale = linear[worse].clip(0) / nonzero(total[worse])

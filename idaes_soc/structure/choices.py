@@ -14,8 +14,8 @@ SLACK = 1e-9
 class Choices:
     """Sets of `n` measurements that hold the `required` ones and meet ``low ≤ A w ≤ high``.
 
-    Rows that count the members of disjoint groups shape the relaxation. The others only rule out
-    partial choices that cannot meet them.
+    Rows that count the members of disjoint groups are met by all weights given here. The `others`
+    only rule out partial choices that cannot meet them.
     """
 
     def __init__(self, n: int, required: Mask, A: Array, low: Array, high: Array) -> None:
@@ -90,7 +90,7 @@ class Choices:
         """The measurement that should gain weight, the one that should lose it, and the room."""
         rows, groups = np.arange(len(weights)), len(self.least)
         up = np.where(
-            (possible & (weights < 1 - SLACK))[:, None] & self.members, merit[:, None], -1
+            (possible & (weights < 1 - SLACK))[:, None] & self.members, merit[:, None], -np.inf
         )
         down = np.where(
             (~chosen & (weights > SLACK))[:, None] & self.members, merit[:, None], np.inf

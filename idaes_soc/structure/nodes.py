@@ -14,13 +14,17 @@ from idaes_soc.structure.problem import Indices
 
 @dataclass
 class Nodes:
-    """Boxes `middle` ± `radius`, with choices between `chosen` and `possible`."""
+    """Boxes `middle` ± `radius`, with choices between `chosen` and `possible`.
+
+    `weights` and `excess` are where the relaxation of each node resumes.
+    """
 
     middle: Array
     radius: Array
     chosen: Mask
     possible: Mask
     weights: Array
+    excess: Array
     bound: Array
 
     def __len__(self) -> int:

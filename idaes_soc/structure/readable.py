@@ -34,7 +34,7 @@ def reduced(H: Array, mask: Mask) -> Array:
     """
     if H.shape[0] == H.shape[1]:
         return np.eye(len(H))[linear_sum_assignment(~mask)[1]]
-    within = ~(mask[None] & ~mask[:, None]).any(axis=2)
+    within = np.count_nonzero(mask[None] & ~mask[:, None], axis=2) == 0
     if within.sum() == len(H):
         return H
     H, leader = H / np.abs(H).max(axis=1, keepdims=True), np.zeros(len(H), dtype=np.intp)

@@ -1,6 +1,8 @@
+import _thread
 import contextlib
 import itertools
 import json
+import threading
 
 import numpy as np
 import pytest
@@ -142,6 +144,13 @@ def test_middle_sizes_are_proven_and_ordered(column_a, n):
     assert triangular.full_loss < triangular.average_loss < disjoint.average_loss
 
 
+def test_a_tight_budget_is_proven(column_a):
+    prices = np.abs(np.arange(41) - 20.0)
+    best = soc.select(column_a, 10, structure="disjoint", prices=prices, budget=50)[0]
+    assert best.optimal
+    assert prices[column_a.rows(best.measurements)].sum() <= 50
+
+
 def test_a_search_cut_short_keeps_a_valid_bound(column_a):
     best = soc.select(column_a, 7, structure="disjoint")[0]
     hurried = soc.select(column_a, 7, structure="disjoint", time_limit=0)[0]
@@ -157,6 +166,18 @@ def test_kaibel_with_four_segments(kaibel):
     assert best.full_loss == pytest.approx(3.01769e-5, rel=1e-4)
     assert best.full_loss < best.lower_bound < best.average_loss < 0.5 * full.average_loss
     assert not best.optimal
+
+
+def test_an_interrupt_ends_the_search():
+    local, mask = random_case(0, ny=300)
+    soc.select(local, 20, time_limit=0.1)  # compiles the full-H search
+    timer = threading.Timer(0.5, _thread.interrupt_main)
+    timer.start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            soc.select(local, 8, structure=mask, top=1000, time_limit=30)
+    finally:
+        timer.cancel()
 
 
 def test_results_repeat_and_progress_goes_to_standard_error(capsys):
