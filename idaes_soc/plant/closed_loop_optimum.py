@@ -111,10 +111,10 @@ class Reoptimizer:
         try:
             with np.errstate(all="ignore"):
                 optimum = optimize(nlp, guess, solver=solver)
-        except SocError:
+        except (SocError, ArithmeticError, np.linalg.LinAlgError) as error:
             if degenerate := self._agreed(answers):
                 return degenerate
-            raise
+            raise SolveError(str(error)) from error
         if optimum.defect.startswith("Juu is indefinite"):
             raise SolveError(optimum.defect)
         return optimum

@@ -150,9 +150,7 @@ class Ray:
             while not message and not inner.same_region(outer):
                 before, inner = self._narrow(inner, outer)
                 if before.optimum is None or inner.optimum is None:
-                    message = (
-                        f"No change as far as {self._at(before)}, past which no optimum was found."
-                    )
+                    message = f"Past {self._at(before)}, no optimum was found."
                     inner = before
                     break
                 middle = float(before.distance + inner.distance) / 2
@@ -162,8 +160,10 @@ class Ray:
                 starts.append(middle)
                 if station > 1.0:
                     return self._close(starts, 1.0)
-                if isinstance(inner.optimum, Degenerate) or len(starts) >= _MOST_BOUNDARIES:
+                if isinstance(inner.optimum, Degenerate):
                     message = f"The search ends at {self._at(inner)}: the optimum is degenerate."
+                elif len(starts) >= _MOST_BOUNDARIES:
+                    message = f"The search ends at {self._at(inner)}, after {len(starts)} changes."
             if message:
                 break
             inner = outer

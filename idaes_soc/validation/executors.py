@@ -137,6 +137,13 @@ class Dispatcher:
                     self._done(number, future.result())
         return lost, fault
 
+    def _processes_work(self) -> bool:
+        """Whether a new process can solve the nominal point, which no scenario can spoil."""
+        job = self._job
+        nominal = job.nominal.x[job.nlp.disturbances], [None] * len(job.loops)
+        with _processes(1) as pool:
+            return pool.submit(solve_packed, job.packed, nominal).exception() is None
+
     def _on_processes(self, count: int) -> None:
         fatal: set[int] = set()
         while numbers := [number for number in self.left if number not in fatal]:
@@ -147,11 +154,11 @@ class Dispatcher:
                 lost, fault = [], error
             if fault is None:
                 return
-            if not lost and self.left.keys() >= set(numbers):
-                _log.info("No process could be started (%r). Solving in this one.", fault)
+            if self.left.keys() >= set(numbers) and not (lost and self._processes_work()):
+                _log.debug("No process can be started (%r). Solving in this one.", fault)
                 return self._here()
             # A dead worker takes the pool's other tasks with it. Alone, the culprit shows.
-            _log.info("A worker failed (%r). Solving its scenarios again.", fault)
+            _log.debug("A worker failed (%r). Solving its scenarios again.", fault)
             while lost:
                 with _processes(1) as pool:
                     while lost:
