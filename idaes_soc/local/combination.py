@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
 
 from idaes_soc._names import listing
 from idaes_soc.errors import InfeasibleError
-from idaes_soc.local.arrays import Array
+from idaes_soc.local.arrays import Array, frozen
 from idaes_soc.local.conditioning import (
     RANK_TOLERANCE,
     direction_text,
@@ -30,6 +31,12 @@ def require_full_rank(local: LocalModel, rows: Sequence[int]) -> None:
         )
 
 
+@lru_cache(maxsize=64)
+def identity_rows(start: int, size: int) -> Array:
+    """The rows of an identity matrix from `start` on, read-only."""
+    return frozen(np.eye(size - start, size, start))
+
+
 def left_inverse(matrix: Array) -> Array:
     """The least-squares inverse of a matrix of full column rank.
 
@@ -37,13 +44,12 @@ def left_inverse(matrix: Array) -> Array:
     many orders of magnitude, as they do when one sensor is nearly free of noise.
     """
     columns = matrix.shape[1]
-    inverse = np.zeros(matrix.shape[::-1])
-    if columns:
-        order = (-np.abs(matrix).max(axis=1)).argsort()
-        factor, pivots, reflectors, _, _ = lapack.dgeqp3(matrix[order])
-        Q = lapack.dorgqr(factor, reflectors)[0]
-        inverse[(pivots - 1)[:, None], order] = lapack.dtrtrs(factor[:columns], Q.T)[0]
-    return inverse
+    if not columns:
+        return np.zeros(matrix.shape[::-1])
+    order = (-np.abs(matrix).max(axis=1)).argsort()
+    factor, pivots, reflectors, _, _ = lapack.dgeqp3(matrix.take(order, 0))
+    inverse = lapack.dtrtrs(factor[:columns], lapack.dorgqr(factor, reflectors)[0].T)[0]
+    return inverse.take(pivots.argsort(), 0).take(order.argsort(), 1)
 
 
 def input_scales(Gy: Array, spread: Array) -> Array:
@@ -54,13 +60,13 @@ def input_scales(Gy: Array, spread: Array) -> Array:
     """
     size = np.abs(Gy)
     telling = spread[:, None] > RANK_TOLERANCE * size
-    if telling.all():
+    if np.count_nonzero(telling) == telling.size:
         columns = (size / spread[:, None]).max(axis=0, initial=0.0)
     else:
         rows = telling.all(axis=1)
         columns = (size[rows] / spread[rows, None]).max(axis=0, initial=0.0)
         columns[columns < RANK_TOLERANCE] = 0.0
-    if not columns.all():
+    if np.count_nonzero(columns) < len(columns):
         seen = columns > 0
         known = (size[:, seen] / columns[seen]).max(axis=1, initial=0.0)
         columns[~seen] = equilibrate(size[:, ~seen] / nonzero(known)[:, None])[1]
@@ -76,8 +82,8 @@ def estimator(Gy: Array, FWd: Array, Wn: Array) -> Array:
     """
     (n, nu), nd = Gy.shape, FWd.shape[1]
     gains = np.concatenate([Gy, FWd], axis=1)
-    prior = np.eye(nd, nu + nd, nu)
-    if Wn.all():
+    prior = identity_rows(nu, nu + nd)
+    if np.count_nonzero(Wn) == n:
         return left_inverse(np.concatenate([gains / Wn[:, None], prior]))[:nu, :n] / Wn
 
     exact, noisy = Wn == 0, Wn > 0
@@ -119,7 +125,7 @@ def pivoted(local: LocalModel, H: Array, rows: Sequence[int]) -> Array:
         return H
     index = np.asarray(rows, dtype=np.intp)
     spread = local._spread[index]
-    if not local.Wn.all():
+    if np.count_nonzero(local.Wn) < local.ny:
         # A perfect measurement has no spread, but its weight matters as much as its gain.
         Gy = local.Gy[index]
         spread = np.maximum(spread, (np.abs(Gy) / input_scales(Gy, spread)).max(axis=1))
@@ -127,8 +133,8 @@ def pivoted(local: LocalModel, H: Array, rows: Sequence[int]) -> Array:
     weights /= np.abs(weights).max(axis=1, keepdims=True, initial=1e-300)
     leaders = lapack.dgeqp3(weights)[1][: len(H)] - 1
     leaders.sort()
-    H = np.linalg.solve(H.take(leaders, 1), H)
-    H[:, leaders] = np.eye(len(H))
+    H = lapack.dgetri(*lapack.dgetrf(H.take(leaders, 1))[:2])[0] @ H
+    H[:, leaders] = identity_rows(0, len(H))
     return H + 0.0
 
 

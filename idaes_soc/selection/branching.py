@@ -9,6 +9,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -39,7 +40,7 @@ class _Slice(NamedTuple):
     nodes: Array
     values: Array
     subsets: Index
-    counts: Index
+    visited: int
 
 
 class _Search:
@@ -85,8 +86,8 @@ class _Search:
         counts[KEPT] = len(self.values)
         tally = Tally(self.values, self.subsets, values, subsets, counts, np.empty(2))
         height = explore(data, work, tally, stack, len(nodes), budget)
-        new = counts[NEW]
-        return _Slice(stack[:height].copy(), values[:new].copy(), subsets[:new].copy(), counts)
+        new, visited = counts.item(NEW), counts.item(NODES)
+        return _Slice(stack[:height].copy(), values[:new].copy(), subsets[:new].copy(), visited)
 
     def merge(self, slices: list[_Slice], trials: list[_Slice]) -> None:
         """Take in the subsets of all slices, and the open nodes of those that are no `trials`."""
@@ -106,11 +107,11 @@ class _Search:
             self.open = [entry for entry in self.open if entry[0] < cutoff]
             heapq.heapify(self.open)
         for part in slices:
+            self.nodes += part.visited
             for node in part.nodes:
                 if node[self.ny] < cutoff:
                     entry = (float(node[self.ny]), -next(self.serial), node.copy())
                     heapq.heappush(self.open, entry)
-        self.nodes += sum(part.counts[NODES] for part in slices + trials)
 
     def deal(self) -> list[list[Array]]:
         """Open nodes for each lane: of least bound, or of greatest while memory is short."""
@@ -154,6 +155,11 @@ class _Search:
         return Found(subsets, values, min(self.bound, last), self.bound >= last)
 
 
+def _cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
 def _load(search: _Search) -> None:
     """Compile the kernels or load them, in a thread so that Ctrl-C is not lost inside Numba."""
     _log.info("Loading the compiled search. The first use on a machine compiles it.")
@@ -179,7 +185,7 @@ def branch_and_bound(
     n: int,
     top: int,
     time_limit: float,
-    threads: int,
+    threads: int | None,
     report: Callable[[float, float], None],
 ) -> Found:
     """The `top` best allowed subsets. Each round tells `report` the best value and the bound."""
@@ -193,7 +199,7 @@ def branch_and_bound(
         search.merge([], [search.run([start], _SLICE)])
     search.merge([search.run([search.root], _SLICE)], [])
     if search.open:
-        budget = _SLICE // 4
+        budget, threads = _SLICE // 4, min(int(threads or _cores()), LANES)
         with ThreadPoolExecutor(threads) as pool:
             while search.open and time.monotonic() < deadline:
                 lanes = search.deal()

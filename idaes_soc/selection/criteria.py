@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,11 @@ def objective(local: LocalModel, criterion: str | SingularValueRule) -> Objectiv
     """The `criterion` applied to `local`."""
     if isinstance(criterion, SingularValueRule):
         return _singular_value(local, criterion)
-    name = check_choice(criterion, CRITERIA, "criterion")
+    return _named(local, check_choice(criterion, CRITERIA, "criterion"))
+
+
+@lru_cache(maxsize=4)  # A sweep asks again for each size.
+def _named(local: LocalModel, name: str) -> Objective:
     if name == "singular-value":
         return _singular_value(local, SingularValueRule())
     if name == "indirect":

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from idaes_soc.local.arrays import Array
+from idaes_soc.local.combination import identity_rows
 from idaes_soc.local.conditioning import RANK_TOLERANCE, nonzero
 from idaes_soc.selection.allowed import Allowed, Mask, Subset, ban, solve_rules
 from idaes_soc.selection.problem import Found, Index, Problem, best_first
@@ -23,9 +24,9 @@ def count_subsets(allowed: Allowed, n: int) -> int:
     return math.comb(int(np.count_nonzero(allowed.pool)) - required, n - required)
 
 
-def is_small(problem: Problem, allowed: Allowed, n: int) -> bool:
-    """Whether enumeration is quicker than loading the compiled search."""
-    count, p = count_subsets(allowed, n), problem.gains.shape[1]
+def is_small(problem: Problem, count: int, n: int) -> bool:
+    """Whether enumerating `count` subsets is quicker than loading the compiled search."""
+    p = problem.gains.shape[1]
     return count <= max(1, WORK_LIMIT / ((n + p - problem.nu + 1) * max(p, 3) ** 2))
 
 
@@ -47,7 +48,7 @@ def subset_values(problem: Problem, subsets: Index) -> Array:
     count, p = len(subsets), gains.shape[1]
     if not count:
         return np.empty(0)
-    prior = np.broadcast_to(np.eye(p - nu, p, nu), (count, p - nu, p))
+    prior = np.broadcast_to(identity_rows(nu, p), (count, p - nu, p))
     rows = np.concatenate([gains[subsets], prior], axis=1)
     hard = np.concatenate([exact[subsets], np.zeros((count, p - nu), dtype=bool)], axis=1)
     regular = _full_rank(rows[:, : subsets.shape[1], :nu])

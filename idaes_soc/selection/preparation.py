@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import lapack, null_space
 
 from idaes_soc.local.arrays import Array
+from idaes_soc.local.combination import identity_rows
 from idaes_soc.local.conditioning import nonzero
 from idaes_soc.selection.allowed import Allowed, Mask, Subset
 from idaes_soc.selection.kernel_data import IN, OUT, Data
@@ -21,9 +22,9 @@ _SHARP = 1e6
 
 def _twins(gains: Array, exact: Mask, allowed: Allowed) -> tuple[Index, Index]:
     """Chains of free candidates that agree, up to sign, in their gains and their restrictions."""
-    ny, p = gains.shape
+    ny = len(gains)
     first, following = np.arange(ny), np.zeros(ny, dtype=np.intp) - 1
-    keys = np.abs(gains) @ np.sqrt(np.arange(2.0, p + 2))
+    keys = np.abs(gains).sum(axis=1)
     order = keys.argsort(kind="stable")
     ranked = keys[order]
     close = ranked[1:] <= ranked[:-1] * (1 + 1e-13)
@@ -64,7 +65,7 @@ def prepare(problem: Problem, allowed: Allowed, n: int, top: int) -> Data:
     """The data for `top` subsets of size `n`. The pool must see every input."""
     gains, exact, L, nu, spectral = problem
     (ny, p), k = gains.shape, len(L)
-    white = np.concatenate([gains, np.eye(p - nu, p, nu), L])
+    white = np.concatenate([gains, identity_rows(nu, p), L])
     sharp = exact
     if unusual := np.count_nonzero(exact) or np.vdot(gains, gains) > _SHARP**2:
         sizes = np.linalg.norm(gains, axis=1)

@@ -37,11 +37,11 @@ class Problem(NamedTuple):
 def scaled_problem(Gy: Array, Gd: Array, noise: Array, L: Array, spectral: bool) -> Problem:
     """The problem for ``y = Gy u + Gd d + noise e``, free of the units of u and y."""
     nu = Gy.shape[1]
-    columns = input_scales(Gy, np.abs(Gd) @ np.ones(Gd.shape[1]) + noise)
+    columns = input_scales(Gy, np.abs(Gd).max(axis=1, initial=0.0) + noise)
     gains = np.concatenate([Gy / columns, Gd], axis=1)
     L = L.copy()
     L[:, :nu] /= columns
-    size = np.sqrt((gains * gains) @ np.ones(gains.shape[1]))
+    size = np.abs(gains).max(axis=1, initial=0.0)
     # Noise this small would overflow when squared, and no result can tell it from none.
     exact = noise < 1e-60 * size
     if np.count_nonzero(exact) or np.count_nonzero(noise) < len(noise):

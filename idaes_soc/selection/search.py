@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-import os
 from typing import Any
 
 import numpy as np
@@ -40,11 +39,6 @@ def _check_options(top: Any, time_limit: Any, threads: Any, method: Any, solver:
         raise InputError(f"solver={solver!r} applies to the MIQP only. Give method='miqp' as well.")
 
 
-def _cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
 def _search(
     local: LocalModel,
     n: int,
@@ -64,7 +58,8 @@ def _search(
     allowed = (restrictions or _UNRESTRICTED).compile(local, n)
     if np.count_nonzero(allowed.pool) < local.ny:
         require_full_rank(local, np.flatnonzero(allowed.pool).tolist())
-    top = min(int(top), count_subsets(allowed, n))
+    count = count_subsets(allowed, n)
+    top = min(int(top), count)
     if top > MAX_TOP:
         raise InputError(f"top is past the limit of {MAX_TOP}. Ask for fewer subsets.")
     seconds = math.inf if time_limit is None else float(time_limit)
@@ -75,15 +70,14 @@ def _search(
         from idaes_soc.selection.miqp import solve_miqp
 
         found = solve_miqp(goal, allowed, n, top, seconds, solver)
-    elif is_small(goal.problem, allowed, n):
+    elif is_small(goal.problem, count, n):
         found = enumerate_subsets(goal.problem, allowed, n, top)
     else:
         from idaes_soc.selection.branching import branch_and_bound
 
         with contextlib.closing(Progress(progress, f"n = {n}", goal.score)) as display:
-            workers = int(threads or _cores())
             found = branch_and_bound(
-                goal.problem, allowed, n, top, seconds, workers, display.update
+                goal.problem, allowed, n, top, seconds, threads, display.update
             )
     if found.subsets:
         return goal, allowed, found

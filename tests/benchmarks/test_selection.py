@@ -43,7 +43,7 @@ def timed(local, n, repeats, **options):
 
 
 def big_m_miqp(local, n, solver, big_m):
-    """The published formulation. The solver's own seconds, without cvxpy's, and the loss."""
+    """The published formulation. The seconds of the call and of the solver alone, and the loss."""
     import cvxpy as cp
 
     H, chosen = cp.Variable((local.nu, local.ny)), cp.Variable(local.ny, boolean=True)
@@ -51,17 +51,20 @@ def big_m_miqp(local, n, solver, big_m):
     constraints = [H @ local.Gy == np.linalg.cholesky(local.Juu).T, cp.sum(chosen) == n]
     constraints += [sign * H[k] <= big_m * chosen for k in range(local.nu) for sign in (1, -1)]
     program = cp.Problem(cp.Minimize(cp.sum_squares(H @ Y)), constraints)
+    start = time.perf_counter()
     program.solve(solver=solver)
-    return program.solver_stats.solve_time, program.value / 2
+    return time.perf_counter() - start, program.solver_stats.solve_time, program.value / 2
 
 
 @pytest.mark.parametrize("n", [4, 10, 20])
 @pytest.mark.parametrize("solver", ["SCIP", "GUROBI"])
 def test_column_a_against_the_miqp(column_a, show, solver, n):
     pytest.importorskip({"SCIP": "pyscipopt", "GUROBI": "gurobipy"}[solver])
-    theirs, loss = big_m_miqp(column_a, n, solver, big_m=2)  # The paper's big-M for this column.
+    # The big-M is the paper's for this column.
+    theirs, alone, loss = big_m_miqp(column_a, n, solver, big_m=2)
     ours, best = timed(column_a, n, 200)
     show(f"column A, n = {n}: {ours * 1e3:.2f} ms, {solver} {theirs:.2f} s, {theirs / ours:.0f}x")
+    show(f"    without cvxpy's share {alone:.2f} s, {alone / ours:.0f}x")
     assert best.average_loss == pytest.approx(loss, rel=1e-3)
     assert solver != "SCIP" or theirs / ours >= 1000
 

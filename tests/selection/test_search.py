@@ -216,8 +216,8 @@ def test_threads_change_nothing_even_among_ties():
         Wn=0.01,
         measurements=None,
     )
-    runs = [rank_subsets(mirrored, 8, top=5, threads=threads) for threads in (1, 2, 5)]
-    assert runs[0].scores[4] == pytest.approx(rank_subsets(mirrored, 8, top=6).scores[5])
+    runs = [rank_subsets(mirrored, 8, top=6, threads=threads) for threads in (1, 2, 5)]
+    assert runs[0].scores[5] == pytest.approx(rank_subsets(mirrored, 8, top=7).scores[6])
     assert runs[0] == runs[1] == runs[2]
 
 
