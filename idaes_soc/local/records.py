@@ -149,7 +149,7 @@ class OpenLoop:
 
 @dataclass(frozen=True)
 class Stream:
-    """A named connection from the unit `source` to the unit `target`."""
+    """A connection with a `name`, from the unit `source` to the unit `target`."""
 
     name: str
     source: str

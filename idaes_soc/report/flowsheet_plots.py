@@ -158,8 +158,10 @@ def plot_profile(selection: Selection) -> Figure:
     figure, axes = new_axes()
     for number, stages in enumerate(profiles.values()):
         points = {name: (k, local.variable(name).value or 0.0) for name, k in stages.items()}
-        axes.scatter(*zip(*points.values(), strict=True), s=12, color=colour(number))
-        for name in points.keys() & set(selection.measurements):
+        axes.scatter(
+            list(stages.values()), [y for _, y in points.values()], s=12, color=colour(number)
+        )
+        for name in (name for name in selection.measurements if name in points):
             axes.scatter(*points[name], s=70, facecolors="none", edgecolors=RED, linewidths=1.5)
             axes.annotate(literal(name), points[name], (6, 6), textcoords="offset points", size=8)
     unit = local.variable(next(iter(next(iter(profiles.values()))))).unit

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -33,7 +33,7 @@ def _scale_to(axes: Axes, values: Sequence[float]) -> None:
         if min(positive) < 1e-8 * max(positive):  # the rest is rounding
             axes.set_ylim(1e-8 * max(positive), 3 * max(positive))
     else:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.1 * max(positive, default=1.0))
 
 
 def plot_losses(
@@ -54,8 +54,12 @@ def plot_losses(
     for number, (label, sweep) in enumerate(curves.items()):
         bests = [ranking[0] for ranking in sweep.values()]
         own = [best.score or 0.0 for best in bests]
-        style = {"color": colour(number), "marker": "os"[number], "linestyle": ("-", "--")[number]}
-        axes.plot(list(sweep), own, label=label, markersize=5, **style)  # type: ignore[arg-type]
+        style: dict[str, Any] = {
+            "color": colour(number),
+            "marker": "os"[number],
+            "linestyle": ("-", "--")[number],
+        }
+        axes.plot(list(sweep), own, label=label, markersize=5, **style)
         for best in (best for best in bests if not best.optimal):
             axes.vlines(best.n, best.lower_bound or 0.0, best.score or 0.0, colour(number), lw=1)
         scores += own
@@ -140,13 +144,13 @@ def plot_validation(validation: Validation) -> Figure:
     for number, design in enumerate(designs):
         ok = [s for s in design.scenarios if s.status == "ok"]
         x, y = [max(s.predicted_loss, low) for s in ok], [max(s.loss or 0.0, low) for s in ok]
-        style = {"color": colour(number), "clip_on": False, "linestyle": "none"}
+        style: dict[str, Any] = {"color": colour(number), "clip_on": False, "linestyle": "none"}
         entries[design.label] = axes.plot(x, y, marker="osD^vP"[number], ms=5, alpha=0.8, **style)[
             0
-        ]  # type: ignore[arg-type]
+        ]
         for s in (s for s in design.scenarios if s.status != "ok"):
             marker = "X" if s.violations else "v"
-            axes.plot(max(s.predicted_loss, low), 1, marker=marker, ms=9, transform=top, **style)  # type: ignore[arg-type]
+            axes.plot(max(s.predicted_loss, low), 1, marker=marker, ms=9, transform=top, **style)
     broken = dict.fromkeys(v.name for design in designs for v in design.violations)
     notes = [f"✖ breaks a limit ({listing(broken, 4)})"] * bool(broken)
     notes += ["▼ did not converge"] * any(design.n_failed for design in designs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -143,7 +144,14 @@ def _nonlinear_parts(result: StudyResult) -> Iterator[Part]:
         ]
         yield Part("Check on the nonlinear flowsheet", blocks)
     if (regions := result.regions) is not None:
-        met = [row for row in regions._rows() if row["change"]]
+        # What was neither confirmed nor predicted within the range would only distract.
+        near = [
+            b
+            for b in regions.boundaries
+            if b.confirmed is not None or (b.predicted is not None and b.predicted <= b.magnitude)
+        ]
+        regions = dataclasses.replace(regions, boundaries=tuple(near))
+        met = regions._rows()
         blocks = [
             f"{regions._title()}.",
             Table("Boundaries", met, "How far each disturbance can move"),

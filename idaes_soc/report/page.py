@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,7 +27,9 @@ def _image(picture: Picture) -> str | None:
         return None
     stream = io.BytesIO()
     # A fixed salt and no date make the same study give the same page.
-    with matplotlib.rc_context({"svg.hashsalt": "idaes-soc", "svg.fonttype": "path"}):
+    style = matplotlib.rc_context({"svg.hashsalt": "idaes-soc", "svg.fonttype": "none"})
+    with style, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, in any script
         figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
 

@@ -21,7 +21,8 @@ def colour(number: int) -> str:
 
 def literal(text: str) -> str:
     """`text` such that matplotlib draws it as typed, not as mathematics."""
-    return text.replace("$", r"\$")
+    printable = "".join(c if c.isprintable() or c == "\n" else "\ufffd" for c in text)
+    return printable.replace("$", r"\$")
 
 
 def new_axes(width: float = 7.0, height: float = 3.6) -> tuple[Figure, Axes]:

@@ -51,7 +51,8 @@ def _self_optimizing(design: Selection) -> str:
         what = f"hold {_counted(local.nu, 'combination')} of {design.n} measurements constant"
     loss = ""
     if design.average_loss is not None:
-        optimum = "" if local.cost is None else f" from an optimum of {cell(local.cost)}"
+        shown = local.cost is not None and abs(local.cost) > 1e-9 * design.average_loss
+        optimum = f" from an optimum of {cell(local.cost)}" * shown
         loss = f" By the local model this loses {cell(design.average_loss)} on average{optimum}."
     return f"With the {_counted(local.nu, 'unconstrained input')}, {what}.{loss}"
 
@@ -86,37 +87,32 @@ def summary(result: StudyResult) -> list[str]:
 
 def structure_rows(result: StudyResult) -> list[Row]:
     """Every controlled variable of the recommended structure, with what drives it."""
-    local = result.local
-    loops = {
-        (loop.layer, loop.cv): loop for loop in (result.pairing.loops if result.pairing else ())
-    }
-    section_of = {name: s.name for s in known_sections(local) for name in (*s.inputs, *s.units)}
+    local, loops = result.local, result.pairing.loops if result.pairing else ()
+    driver = {(loop.layer, loop.cv): loop.input for loop in loops}
+    sections = known_sections(local)
+    section_of = {name: s.name for s in sections for name in (*s.units, *s.inputs, *s.measurements)}
 
-    def row(layer: str, cv: str, section: str | None, *cells: object) -> Row:
-        loop = loops.get((layer, cv))
-        driver = loop.input if loop else None
-        home = section_of.get(driver or "") or section_of.get(
-            local.variable(driver or "").owner or ""
+    def home(*names: str | None) -> str | None:
+        """The section of the first of these variables or units that has one."""
+        places = (place for n in names if n for place in (n, local.variable(n).owner))
+        return next((section_of[place] for place in places if place in section_of), None)
+
+    rows: list[Row] = []
+    for held in local.active_constraints:
+        by = driver.get(("active constraint", held.name))
+        where = {"layer": "active constraint", "section": home(held.owner, by), "CV": held.name}
+        rows.append(
+            where | {"input": by, "set_point": held.bound, "unit": held.unit, "formula": held.name}
         )
-        return {
-            "layer": layer,
-            "section": section or (loop.section if loop else None) or home,
-            "CV": cv,
-            "input": driver,
-            **dict(zip(("set_point", "unit", "formula"), cells, strict=True)),
-        }
-
-    rows = [
-        row("active constraint", c.name, section_of.get(c.owner or ""), c.bound, c.unit, c.name)
-        for c in local.active_constraints
-    ]
-    for layer, design in {
-        "self-optimizing": result.recommended,
-        "regulatory": result.regulatory,
-    }.items():
-        for k, cv in enumerate(design._rows() if design else (), start=1):
-            name = f"{'r' if layer == 'regulatory' else 'c'}{k}"
-            rows.append(
-                row(layer, name, cv.get("section"), cv["set_point"], cv["unit"], cv["formula"])
+    layers = {"self-optimizing": result.recommended, "regulatory": result.regulatory}
+    for layer, design in ((k, v) for k, v in layers.items() if v is not None):
+        for k, cv in enumerate(design._rows()):
+            name = f"{'r' if layer == 'regulatory' else 'c'}{k + 1}"
+            by = driver.get((layer, name))
+            leaders = (
+                m for m, weight in zip(design.measurements, design.H[k], strict=True) if weight == 1
             )
+            section = cv.get("section") or home(by, *leaders)
+            cells = {key: cv[key] for key in ("set_point", "unit", "formula")}
+            rows.append({"layer": layer, "section": section, "CV": name, "input": by, **cells})
     return rows

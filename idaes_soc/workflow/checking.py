@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from idaes_soc.validation.regions import Regions
     from idaes_soc.validation.results import DesignResult
 
+MARGIN = 0.1
+"""How much less a design must lose on the flowsheet to overturn the local ranking."""
+
 WIDER = 20
 """How many more sets of the same size, and of other sizes, to try if all the best break a limit."""
 
@@ -75,7 +78,8 @@ def _preferred(subject: Subject, validation: Validation) -> DesignResult:
         true = sum(result._losses[k] for k in shared) / len(shared)
         return subject.local.nd * true + sum(result.design.loss_shares().sensors.values())
 
-    return min(feasible, key=loss)
+    least, locally = min(feasible, key=loss), min(feasible, key=_local_loss)
+    return least if loss(least) < (1 - MARGIN) * loss(locally) else locally
 
 
 def _fault(result: DesignResult) -> str:

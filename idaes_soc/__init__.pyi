@@ -1,0 +1,60 @@
+# The public interface. `__init__.py` loads each of these names when it is first used.
+
+from .design import combine as combine, select as select, sweep as sweep
+from .errors import (
+    FileError as FileError,
+    InfeasibleError as InfeasibleError,
+    InputError as InputError,
+    ModelError as ModelError,
+    SocError as SocError,
+    SocWarning as SocWarning,
+    SolveError as SolveError,
+    UnknownNameError as UnknownNameError,
+)
+from .formats.matrices import load as load
+from .formats.study_file import load_study as load_study
+from .local.loss import (
+    average_loss as average_loss,
+    loss_shares as loss_shares,
+    worst_case_loss as worst_case_loss,
+)
+from .local.model import LocalModel as LocalModel
+from .local.null_space import extended_null_space as extended_null_space, null_space as null_space
+from .local.records import (
+    ActiveConstraint as ActiveConstraint,
+    Limit as Limit,
+    OpenLoop as OpenLoop,
+    Outputs as Outputs,
+    Stream as Stream,
+    UnitGraph as UnitGraph,
+    Variable as Variable,
+)
+from .local.results import Ranking as Ranking, Selection as Selection, evaluate as evaluate
+from .local.sections import Section as Section, find_sections as find_sections
+from .plant.apply import apply as apply
+from .plant.solver import ensure_solver as ensure_solver
+from .regulation import (
+    drift_model as drift_model,
+    drift_response as drift_response,
+    linearize_dynamics as linearize_dynamics,
+    regulatory_layers as regulatory_layers,
+    select_regulatory as select_regulatory,
+)
+from .regulatory.pairing import pair as pair
+from .report.flowsheet_plots import plot_flowsheet as plot_flowsheet, plot_profile as plot_profile
+from .report.loss_plots import (
+    plot_drift as plot_drift,
+    plot_loss_shares as plot_loss_shares,
+    plot_losses as plot_losses,
+    plot_validation as plot_validation,
+)
+from .selection.restrictions import Quota as Quota
+from .selection.sweep import Sweep as Sweep
+from .structure.pattern import Structure as Structure
+from .study import Study as Study
+from .validation.regions import regions as regions
+from .validation.run import validate as validate
+from .workflow.result import StudyResult as StudyResult
+from .workflow.run import run as run
+
+__version__: str
