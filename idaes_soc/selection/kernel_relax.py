@@ -21,6 +21,7 @@ from idaes_soc.selection.kernel_data import (
     IN,
     ORDER,
     OUT,
+    WIDTH,
     WORK,
     Data,
     Scratch,
@@ -169,9 +170,11 @@ def _start_weights(data: Data, work: Scratch, node: Array, c: int, m: int) -> No
     w, total = v[WEIGHT], 0.0
     for t in range(c):
         total += node[free[t]]
-    missing = float(m)
+    # An exchange empties one candidate at most, so a fresh start spreads over a sample of them.
+    missing, stride = float(m), max(1, c // (3 * m + 20))
     for t in range(c):
-        w[t] = min(1.0, node[free[t]] * m / total) if total > 0.3 * m else m / c
+        fresh = m / -(-c // stride) * (t % stride == 0)
+        w[t] = min(1.0, node[free[t]] * m / total) if total > 0.3 * m else fresh
         missing -= w[t]
     # What is missing goes first to candidates that have some weight, which keeps the rest at zero.
     for t in range(2 * c):
@@ -212,6 +215,8 @@ def relax(
     _start_weights(data, work, node, c, m)
     cutoff, value, most, needed = tally.cutoff[1], 0.0, 0.0, -math.inf
     rounds = 3 if node[ny] > 0 else 8
+    if len(data.A) or c > WIDTH:
+        rounds *= 2 if node[ny] > 0 else 5
     for attempt in range(rounds):
         tally.counts[WORK] += 500 + p * (p + k) * (rows + 24) // 2
         for i in range(p):

@@ -58,22 +58,32 @@ def _rate(data: Data, work: Scratch, node: Array, c: int, relaxed: bool) -> None
 
 
 @kernel
-def _round(work: Scratch, node: Array, c: int, m: int) -> float:
-    """Pick the `m` free candidates of most weight. Return the weight that is left to the others."""
-    free, order, picks, weights = (
-        work.lists[FREE],
-        work.lists[ORDER],
-        work.lists[PICKS],
-        work.vectors[WEIGHT],
-    )
+def _round(data: Data, work: Scratch, tally: Tally, stack: Array, c: int, m: int) -> int:
+    """Round the weights of ``stack[0]`` into ``stack[1]`` and the picks. Their number, or -1.
+
+    That is tried where the weights are nearly whole, and at every eighth node.
+    """
+    node, order, picks = stack[1], work.lists[ORDER], work.lists[PICKS]
+    put(node, 1.0, stack[0], len(node))
+    weights, left = work.vectors[WEIGHT], float(m)
     for t in range(c):
-        weights[t] = node[free[t]]
+        picks[t] = work.lists[FREE, t]
+        weights[t] = node[picks[t]]
     leading(weights, c, m, order)
-    left = float(m)
     for t in range(m):
-        picks[t] = free[order[t]]
         left -= weights[order[t]]
-    return left
+    if left >= 1 and tally.counts[NODES] % 8 != 1 and tally.cutoff[1] < math.inf:
+        return -1
+    # The heaviest candidate is taken, one at a time, and the linear rows rule out what they must.
+    while 0 < m < c:
+        heaviest = picks[0]
+        for t in range(c):
+            if node[picks[t]] > node[heaviest]:
+                heaviest = picks[t]
+        node[heaviest] = IN
+        tally.counts[WORK] += len(data.gains) * (2 + 6 * len(data.A))
+        c, m = propagate(data, node, picks)
+    return m
 
 
 @kernel
@@ -149,8 +159,9 @@ def _visit(data: Data, work: Scratch, tally: Tally, stack: Array, budget: int) -
         c, m = propagate(data, node, free)
         if m < 0 or node[ny] >= tally.cutoff[1]:
             return 0
-        if _round(work, node, c, m) < 1 or tally.cutoff[1] == math.inf:
-            offer(data, work, tally, node, work.lists[PICKS], m)
+        rest = _round(data, work, tally, stack, c, m)
+        if rest >= 0:
+            offer(data, work, tally, stack[1], work.lists[PICKS], rest)
     cutoff = tally.cutoff[1]
     if node[ny] >= cutoff:
         return 0

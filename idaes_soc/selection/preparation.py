@@ -44,6 +44,16 @@ def _twins(gains: Array, exact: Mask, allowed: Allowed) -> tuple[Index, Index]:
     return first, following
 
 
+def _rows(allowed: Allowed) -> tuple[Array, Array, Array, Index]:
+    """The linear rows with a usual coefficient of one, which suits the step of the multipliers."""
+    A, low, high = allowed.A, allowed.low, allowed.high
+    if len(A):
+        usual = np.array([np.median(np.abs(row[row != 0])) if row.any() else 1.0 for row in A])
+        usual = np.maximum(usual, 1e-3)
+        A, low, high = A / usual[:, None], low / usual, high / usual
+    return A, low, high, A.argsort(axis=1, kind="stable")
+
+
 def equivalents(data: Data, subset: Subset) -> Iterator[Subset]:
     """`subset`, and the subsets that differ from it by interchangeable candidates only."""
     counts = list(Counter(data.first_twin[list(subset)].tolist()).items())
@@ -90,8 +100,7 @@ def prepare(problem: Problem, allowed: Allowed, n: int, top: int) -> Data:
     return Data(
         np.ascontiguousarray(gains), exact, np.ascontiguousarray(L), nu, spectral, n, top,
         floor, np.ascontiguousarray(vague), white, sharp,
-        allowed.A, allowed.low, allowed.high, allowed.A.argsort(axis=1, kind="stable"),
-        *_twins(gains, exact, allowed),
+        *_rows(allowed), *_twins(gains, exact, allowed),
     )  # fmt: skip
 
 

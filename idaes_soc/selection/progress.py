@@ -53,7 +53,7 @@ class Progress:
 
         if self._live is None:
             self._live = Live(
-                console=Console(stderr=True, markup=False),
+                console=Console(stderr=True, markup=False, highlight=False),
                 auto_refresh=False,
                 transient=True,
                 redirect_stdout=False,

@@ -216,8 +216,9 @@ def test_threads_change_nothing_even_among_ties():
         Wn=0.01,
         measurements=None,
     )
-    runs = [rank_subsets(mirrored, 8, top=6, threads=threads) for threads in (1, 2, 5)]
-    assert runs[0].scores[5] == pytest.approx(rank_subsets(mirrored, 8, top=7).scores[6])
+    runs = [rank_subsets(mirrored, 8, top=20, threads=threads) for threads in (1, 2, 5)]
+    assert np.isclose(runs[0].scores[1:], runs[0].scores[:-1], rtol=1e-10, atol=0).any()
+    assert not rank_subsets(mirrored, 8, top=20, time_limit=0).complete
     assert runs[0] == runs[1] == runs[2]
 
 

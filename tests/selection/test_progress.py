@@ -1,0 +1,34 @@
+import math
+import sys
+
+import pytest
+
+from idaes_soc.selection import progress
+
+pytestmark = pytest.mark.unit
+
+
+def follow(wanted):
+    display = progress.Progress(wanted, "n = 3", lambda value: value / 2)
+    display.update(8.0, 6.0)
+    display.close()
+
+
+def test_a_terminal_shows_long_searches_only(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", math.inf)
+    follow(None)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
+    follow(False)
+    assert capsys.readouterr() == ("", "")
+    follow(None)
+    out, err = capsys.readouterr()
+    assert not out
+    assert "25.00%" in err
+
+
+def test_before_the_first_subset(capsys):
+    progress.Progress(True, "n = 3", math.sqrt).update(math.inf, 1.0)
+    assert "no subset yet" in capsys.readouterr().err
