@@ -156,7 +156,10 @@ def plot_profile(selection: Selection) -> Figure:
     if not profiles:
         raise InputError("This local model has no temperatures of numbered stages to draw.")
     figure, axes = new_axes()
-    for number, stages in enumerate(profiles.values()):
+    for number, found in enumerate(profiles.values()):
+        # A stage's own temperature is listed after that of its feed.
+        own = {k: name for name, k in found.items()}
+        stages = {m: k for m, k in found.items() if m == own[k] or m in selection.measurements}
         points = {name: (k, local.variable(name).value or 0.0) for name, k in stages.items()}
         axes.scatter(
             list(stages.values()), [y for _, y in points.values()], s=12, color=colour(number)
@@ -164,6 +167,8 @@ def plot_profile(selection: Selection) -> Figure:
         for name in (name for name in selection.measurements if name in points):
             axes.scatter(*points[name], s=70, facecolors="none", edgecolors=RED, linewidths=1.5)
             axes.annotate(literal(name), points[name], (6, 6), textcoords="offset points", size=8)
+    if not axes.texts:
+        axes.set_title("No tray temperature is chosen", fontsize=9)
     unit = local.variable(next(iter(next(iter(profiles.values()))))).unit
     axes.set(xlabel="Stage", ylabel=literal(f"Temperature [{unit}]" if unit else "Temperature"))
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

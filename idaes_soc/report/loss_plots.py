@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator
 
 from idaes_soc._names import listing
 from idaes_soc.errors import InputError
@@ -29,7 +29,9 @@ def _scale_to(axes: Axes, values: Sequence[float]) -> None:
     positive = [value for value in values if value > 0]
     if positive and max(positive) > 30 * min(positive):
         axes.set_yscale("log")
-        axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(0, 0)))
+        axes.yaxis.set_minor_formatter(
+            LogFormatterSciNotation(labelOnlyBase=False, minor_thresholds=(2, 0.4))
+        )
         if min(positive) < 1e-8 * max(positive):  # the rest is rounding
             axes.set_ylim(1e-8 * max(positive), 3 * max(positive))
     else:

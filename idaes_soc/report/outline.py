@@ -90,7 +90,17 @@ def _selection_parts(result: StudyResult) -> Iterator[Part]:
             result.structured, "structured", caption, result.structured is not designs
         )
     yield Part("Best measurements for each number of sensors", blocks)
-    yield Part("Ranked alternatives", [Table("Alternatives", designs._rows())], page_only=True)
+    yield Part(
+        "Ranked alternatives",
+        [
+            Table(
+                "Alternatives",
+                designs._rows(),
+                "Optimal means that only the ranks above are better",
+            )
+        ],
+        page_only=True,
+    )
     if design.average_loss is not None:
         shares = design.loss_shares()
         picture = Picture("plot_loss_shares", (design,), "Shares of the average loss")

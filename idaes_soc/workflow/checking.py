@@ -118,6 +118,14 @@ def _verdict(first: DesignResult, chosen: DesignResult, baseline: DesignResult |
             f"nearest, and {_fault(chosen)}. It needs an override that takes over there, or a "
             "smaller disturbance range."
         )
+    if chosen.design is not None and chosen.mean_loss is not None:
+        predicted = chosen.mean_predicted_loss or 0.0
+        # A loss that is rounding beside the design's average loss proves nothing.
+        far = chosen.mean_loss > 2 * predicted + 0.01 * after
+        texts[-1] += (
+            f" Its true loss there averages {cell(chosen.mean_loss)}, against a predicted "
+            f"{cell(predicted)}{': the local losses are too low for disturbances this large' * far}."
+        )
     if baseline is not None and baseline.feasible:
         held = f"Holding the inputs constant is feasible throughout, and loses {cell(baseline.mean_loss)}"
         if not chosen.feasible:

@@ -87,7 +87,7 @@ def locally_best(found: Sweep, acceptable_loss: float | None) -> tuple[Selection
         return least, ""
     chosen = next(best for best in bests if (best.score or 0.0) <= KNEE * (least.score or 0.0))
     return chosen, (
-        f"The smallest set within a factor of {KNEE:g} of the best one searched "
-        f"({cell(least.score)} at n = {least.n}) has n = {chosen.n}. Set acceptable_loss to choose "
+        f"The fewest sensors that come within a factor of {KNEE:g} of the best result found "
+        f"({cell(least.score)}, with {least.n}) are {chosen.n}. Set acceptable_loss to choose "
         "otherwise."
     )

@@ -29,7 +29,7 @@ def test_profile_marks_the_chosen_trays(column_a):
 @pytest.mark.parametrize("name", ["evaporator", "column-a", "kaibel", "hda"])
 def test_boxes_of_the_flowsheet_do_not_overlap(name):
     local = hda.distillation() if name == "hda" else cases.bundled(name)
-    design = soc.combine(local, local.measurements[:: 1 + local.ny // 12])
+    design = soc.select(local, 2 * local.nu, time_limit=1)[0]
     figure = soc.plot_flowsheet(local, design, {local.inputs[0]: "c1"})
     figure.draw_without_rendering()
     texts = figure.axes[0].texts

@@ -40,6 +40,15 @@ def test_a_design_within_the_limits_is_preferred_and_its_cost_is_stated():
     assert "that costs 0.25." in " ".join(result.reasons)
 
 
+def test_a_local_loss_that_is_far_too_low_is_said():
+    study = plant()
+    u, d = study.model.u, study.model.d
+    assert "too low" not in " ".join(soc.run(study, selection={"exclude": "good"}).reasons)
+    study.cost = (u - d) ** 2 + 100 * (u - d) ** 4
+    reasons = " ".join(soc.run(study, selection={"exclude": "good"}).reasons)
+    assert "averages 6.5, against a predicted 0.25: the local losses are too low" in reasons
+
+
 def test_no_feasible_design_is_said_plainly():
     result = soc.run(plant(upper=1.2), selection={"n": 1, "exclude": ["poor"]})
     assert not result.validation.feasible
