@@ -55,7 +55,7 @@ def _self_optimizing(design: Selection) -> str:
         optimum = f" from an optimum of {cell(local.cost)}" * shown
         loss = f" By the local model this loses {cell(design.average_loss)} on average{optimum}."
     if design.structure_cost:
-        loss += f" With no structure, {design.n} measurements could lose as little as {cell(design.full_loss)}."
+        loss += f" The best full H of that size would lose {cell(design.full_loss)}."
     return f"With the {_counted(local.nu, 'unconstrained input')}, {what}.{loss}"
 
 

@@ -122,16 +122,18 @@ def _verdict(first: DesignResult, chosen: DesignResult, baseline: DesignResult |
         predicted = chosen.mean_predicted_loss or 0.0
         # A loss that is rounding beside the design's average loss proves nothing.
         far = chosen.mean_loss > 2 * predicted + 0.01 * after
+        caution = ": the local losses are too low for disturbances this large" * far
         texts[-1] += (
             f" Its true loss there averages {cell(chosen.mean_loss)}, against a predicted "
-            f"{cell(predicted)}{': the local losses are too low for disturbances this large' * far}."
+            f"{cell(predicted)}{caution}."
         )
     if baseline is not None and baseline.feasible:
-        held = f"Holding the inputs constant is feasible throughout, and loses {cell(baseline.mean_loss)}"
-        if not chosen.feasible:
-            texts.append(f"{held} on average.")
-        elif (baseline.mean_loss or 0.0) < (chosen.mean_loss or 0.0):
-            texts.append(f"{held} on average there, which is less than {cell(chosen.mean_loss)}.")
+        held = baseline.mean_loss or 0.0
+        if not chosen.feasible or held < (chosen.mean_loss or 0.0):
+            texts.append(
+                f"Holding the inputs constant is feasible throughout, and loses {cell(held)} on "
+                "average."
+            )
     return texts
 
 
