@@ -209,12 +209,12 @@ def test_a_time_out_is_flagged_with_a_valid_bound(kaibel, criterion):
 @pytest.mark.component
 def test_threads_change_nothing_even_among_ties():
     half = random_model(1, 17, 4, 6)
-    mirrored = half.replace(
-        Gy=np.vstack([half.Gy, half.Gy]),
-        F=np.vstack([half.F, -half.F]),
-        Gyd=None,
+    mirrored = soc.LocalModel(
+        Gy=np.vstack([half.Gy, half.Gy[:, ::-1]]),
+        F=np.vstack([half.F, half.F[:, ::-1]]),
+        Juu=np.eye(4),
+        Wd=1,
         Wn=0.01,
-        measurements=None,
     )
     runs = [rank_subsets(mirrored, 8, top=20, threads=threads) for threads in (1, 2, 5)]
     assert np.isclose(runs[0].scores[1:], runs[0].scores[:-1], rtol=1e-10, atol=0).any()
