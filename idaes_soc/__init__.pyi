@@ -48,6 +48,7 @@ from .report.loss_plots import (
     plot_losses as plot_losses,
     plot_validation as plot_validation,
 )
+from .selection.criteria import SingularValueRule as SingularValueRule
 from .selection.restrictions import Quota as Quota
 from .selection.sweep import Sweep as Sweep
 from .structure.pattern import Structure as Structure

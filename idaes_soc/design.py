@@ -15,6 +15,7 @@ from idaes_soc.selection.search import best_subsets
 
 if TYPE_CHECKING:
     from idaes_soc.local.sections import SectionPatterns
+    from idaes_soc.selection.criteria import SingularValueRule
     from idaes_soc.selection.sweep import Sweep
     from idaes_soc.structure.pattern import Structure
 
@@ -85,7 +86,7 @@ def select(
     n: int | None = None,
     *,
     top: int = 1,
-    criterion: str = "average",
+    criterion: str | SingularValueRule = "average",
     structure: StructureLike = None,
     measurements: Iterable[str] | None = None,
     require: Iterable[str] = (),
@@ -112,7 +113,8 @@ def select(
     local : the local model
     n : number of measurements; by default one for each unconstrained input
     top : how many sets to return
-    criterion : ``"average"``, ``"worst-case"``, ``"singular-value"`` or ``"indirect"``
+    criterion : ``"average"``, ``"worst-case"``, ``"singular-value"``, ``"indirect"``, or a
+        `SingularValueRule`
     structure : None for a full H; ``"disjoint"``, ``"triangular"`` or a `Structure`
     measurements : the candidates to choose from, as names or patterns; by default all
     require, exclude : measurements that must, or must not, be chosen

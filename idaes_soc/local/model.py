@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import lapack
 
 from idaes_soc._display import Result, Row, text_table
 from idaes_soc._files import PathLike
@@ -238,7 +239,7 @@ class LocalModel(Result):
                 "This local model has no Juu, so no loss can be computed or compared. Give Juu, "
                 "or use combine() for the optimal full H of a given set of measurements."
             )
-        return frozen(np.linalg.cholesky(self.Juu).T)
+        return frozen(lapack.dpotrf(self.Juu)[0] if self.nu else self.Juu)
 
     @cached_property
     def _FWd(self) -> Array:
