@@ -2,60 +2,27 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
-import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import InequalityExpression, RangedExpression
-from pyomo.network import Arc
 
 from idaes_soc._names import listing
 from idaes_soc.errors import ModelError
 from idaes_soc.local.records import Side
-from idaes_soc.plant.candidates import leaves
-from idaes_soc.plant.nl_text import Term, Writer, product, total
+from idaes_soc.plant.inequalities import Ends
+from idaes_soc.plant.nl_text import Term, Writer, deep_recursion, product, total
 from idaes_soc.plant.nlp import Bound, Indices, Nlp, Source
 from idaes_soc.plant.origins import Origins
 from idaes_soc.plant.paths import Paths
 from idaes_soc.plant.problem import Problem
 from idaes_soc.plant.quantities import Quantity
+from idaes_soc.plant.scope import check_supported
 
 _SIDES: tuple[Side, Side] = ("lower", "upper")
-_UNSUPPORTED = {
-    "SOSConstraint", "LogicalConstraint", "Disjunction", "ExternalGreyBoxBlock", "Complementarity",
-}  # fmt: skip
-
-
-def _check_supported(model: Any) -> None:
-    ctypes = model.collect_ctypes(active=True)
-    if Arc in ctypes and (arcs := list(model.component_data_objects(Arc, active=True))):
-        raise ModelError(
-            f"The Arcs {listing(arc.name for arc in arcs)} are not expanded. Apply "
-            'TransformationFactory("network.expand_arcs") to the model.'
-        )
-    if unsupported := sorted({ctype.__name__ for ctype in ctypes} & _UNSUPPORTED):
-        raise ModelError(
-            f"The model has an active {listing(unsupported)}, which has no smooth derivatives. "
-            "Deactivate it, or replace it by constraints."
-        )
-
-
-@contextlib.contextmanager
-def _deep_recursion() -> Iterator[None]:
-    """An expression built up in a loop is as deep as the loop is long."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 10_000))
-    try:
-        yield
-    except RecursionError:
-        raise ModelError("An expression is nested too deeply. Split it with variables.") from None
-    finally:
-        sys.setrecursionlimit(limit)
 
 
 class Export:
@@ -79,7 +46,7 @@ class Export:
     def __init__(
         self, problem: Problem, further: Mapping[str, Sequence[Quantity]] | None = None
     ) -> None:
-        _check_supported(problem.resolver.model)
+        check_supported(problem.resolver.model)
         self.problem = problem
         self.bodies: list[tuple[Any, Any]] = []
         self.constraints: dict[int, Any] = {}
@@ -88,7 +55,7 @@ class Export:
         self._names: list[str] = []
         self._equalities: list[int] = []
         self._limits: list[Bound] = []
-        self._path = Paths()
+        self._path, self._ends = Paths(), Ends(problem)
         varied = [*problem.inputs, *problem.disturbances]
         self._labels = {
             id(quantity.expression): quantity
@@ -100,7 +67,7 @@ class Export:
         self.variables = self._writer.variables
         groups = {"measurements": problem.measurements, "primary": problem.primary}
         groups |= {name: list(quantities) for name, quantities in (further or {}).items()}
-        with _deep_recursion():
+        with deep_recursion():
             for quantity, variable in zip(varied, self.variables[:], strict=True):
                 if variable is not quantity.expression:
                     name = f"the definition of {quantity.name}"
@@ -146,31 +113,9 @@ class Export:
             else:
                 row = self._row(quantity.name, quantity.expression, end)
                 limit = Bound(quantity.name, row, side, 0.0, 0.0, *about)
-                if self._is_given(end):
+                if self._ends.is_given(end):
                     limit = limit._replace(bound=float(pyo.value(end)), quantity_row=place)
             self._limits.append(limit)
-
-    def _is_given(self, end: Any) -> bool:
-        """Whether only parameters and disturbances decide `end`."""
-        if not hasattr(end, "is_fixed"):
-            return True
-        disturbed = {id(quantity.expression) for quantity in self.problem.disturbances}
-        return all(
-            id(leaf) in disturbed or (leaf.is_fixed() and id(leaf) not in self._input_names)
-            for leaf in leaves(end)
-        )
-
-    def _split(self, relation: Any) -> tuple[Any, Any, Any] | None:
-        """Lower end, quantity and upper end of an inequality whose ends may be fixed variables."""
-        if isinstance(relation, RangedExpression):
-            return tuple(relation.args)
-        if isinstance(relation, InequalityExpression):
-            left, right = relation.args
-            if self._is_given(right):
-                return None, left, right
-            if self._is_given(left):
-                return left, right, None
-        return None
 
     def _read_constraints(self) -> None:
         problem, resolver = self.problem, self.problem.resolver
@@ -180,7 +125,7 @@ class Export:
             name = limit.name if limit.labelled else next(twins, limit.name)
             self._add_limit(dataclasses.replace(limit, name=name), limit.given, ("study", "study"))
         for constraint in resolver.model.component_data_objects(pyo.Constraint, active=True):
-            lower, body, upper = self._split(constraint.expr) or constraint.to_bounded_expression()
+            lower, body, upper = self._ends.split(constraint)
             ranged = lower is not None and upper is not None
             if ranged and (lower is upper or self._writer.term(lower) == self._writer.term(upper)):
                 row = self._row(self._path(constraint), body, upper)

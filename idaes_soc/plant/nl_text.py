@@ -10,26 +10,44 @@ import contextlib
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.base.external import PythonCallbackFunction
-from pyomo.core.expr import numeric_expr as numeric
-from pyomo.core.expr import relational_expr as relational
+from pyomo.core.expr import numeric_expr as numeric, relational_expr as relational
 from pyomo.core.expr.base import ExpressionBase
 from pyomo.core.pyomoobject import PyomoObject
 from pyomo.repn.ampl import TextNLTemplate as Codes
 
 from idaes_soc.errors import ModelError, SolveError
 from idaes_soc.plant.binaries import cube_root
+from idaes_soc.plant.nlp import TOO_DEEP
 
 Term = float | str
 """A constant, or an expression in prefix notation. ``w3`` stands for shared subexpression 3."""
 
+_SMOOTH = Codes.unary.keys() - {"floor", "ceil"}
 _COLUMN = re.compile(r"^v(\d+)$", re.MULTILINE)
 _SHARED = re.compile(r"^w(\d+)$", re.MULTILINE)
+
+
+@contextlib.contextmanager
+def deep_recursion() -> Iterator[None]:
+    """An expression built up in a loop is as deep as the loop is long.
+
+    pounce reads 10,000 levels, and a level takes the writer up to three calls.
+    """
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + 40_000)
+    try:
+        yield
+    except RecursionError:
+        raise ModelError(TOO_DEEP) from None
+    finally:
+        sys.setrecursionlimit(limit)
 
 
 def _text(term: Term) -> str:
@@ -197,7 +215,7 @@ class Writer:
             return _joined(Codes.abs, terms)
         if isinstance(node, relational.EqualityExpression):
             return _joined(Codes.equality, terms)
-        if isinstance(node, numeric.UnaryFunctionExpression) and node.getname() in Codes.unary:
+        if isinstance(node, numeric.UnaryFunctionExpression) and node.getname() in _SMOOTH:
             return _joined(Codes.unary[node.getname()], terms)
         if isinstance(node, relational.InequalityExpression):
             return _less(node.strict, terms)

@@ -22,6 +22,7 @@ Indices = NDArray[np.intp]
 Source = Literal["study", "constraint", "input", "bound", "default", "validity"]
 PLANT_SOURCES = ("study", "constraint", "input", "bound")
 """Sources of the limits that someone set for this plant, the most deliberate first."""
+TOO_DEEP = "An expression is nested over 10,000 operations deep. Split it with variables."
 
 
 class Bound(NamedTuple):
@@ -91,6 +92,8 @@ class Nlp:
         try:
             return pounce.parse_nl_text(self.text)
         except (ValueError, RuntimeError) as error:
+            if "levels deep" in str(error):
+                raise ModelError(TOO_DEEP) from error
             raise ModelError(
                 f"The model cannot be differentiated: {error}. Write it with smooth functions, "
                 "and check that its external function libraries load."

@@ -194,3 +194,34 @@ def test_derivatives_go_through_an_external_library(tmp_path, solver):
     local = study(m, solver=solver).linearize()
     assert_allclose(local.Juu, [[24, 0], [0, 2]])
     assert_allclose(local.F[:, 0], [24, 1, 0], atol=1e-9)
+
+
+def chained(length, named):
+    """The bowl, and u1 written as a recurrence of `length` steps."""
+    m = bowl()
+    m.step = pyo.Expression(range(length), rule=lambda *_: 0)
+    last = m.u1
+    for k in range(length):
+        last = 0.5 * (last + m.u1)
+        if named:
+            m.step[k] = last
+            last = m.step[k]
+    return study(m, measurements={"chain": (last, 0.1), "u2": (m.u2, 0.1)})
+
+
+@pytest.mark.parametrize(("length", "named"), [(4000, False), (2000, True)])
+def test_long_recurrences(length, named):
+    assert_allclose(chained(length, named).linearize().Gy, np.eye(2), atol=1e-12)
+
+
+@pytest.mark.parametrize("length", [6000, 12000])
+def test_a_recurrence_past_the_limit_is_named_as_such(length):
+    with pytest.raises(soc.ModelError, match="nested over 10,000"):
+        chained(length, named=False).linearize()
+
+
+@pytest.mark.parametrize("step", [pyo.floor, pyo.ceil])
+def test_a_step_function_is_named(step):
+    m = bowl()
+    with pytest.raises(soc.ModelError, match=rf"{step.__name__}\(u2\) has no derivatives"):
+        study(m, measurements=[m.u1, step(m.u2)]).linearize()
