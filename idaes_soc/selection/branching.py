@@ -10,6 +10,7 @@ import heapq
 import itertools
 import math
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idaes_soc._log import get_logger
+from idaes_soc._log import at_terminal, get_logger
 from idaes_soc.local.arrays import Array
 from idaes_soc.selection.allowed import Allowed
 from idaes_soc.selection.kernel_data import IN, KEPT, NEW, NODES, WIDTH, Tally, scratch
@@ -173,8 +174,12 @@ def _load(search: _Search) -> None:
 
     thread = threading.Thread(target=attempt, daemon=True)
     thread.start()
+    due = time.monotonic() + 3  # loading from the cache takes less
     while thread.is_alive():
         thread.join(0.05)
+        if time.monotonic() > due and at_terminal():
+            print("Compiling the subset search, once for this installation...", file=sys.stderr)
+            due = math.inf
     if failures:
         raise failures[0]
 

@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from idaes_soc._log import at_terminal
+
 if TYPE_CHECKING:
     from rich.live import Live
 
@@ -39,7 +41,7 @@ class Progress:
         if best < math.inf:
             state = f"best {best:.6g}, gap {1 - bound / best if best else 0:.2%}"
         text = f"{self._title}: {state}, {now - self._start:.0f} s"
-        if sys.stderr is not None and sys.stderr.isatty():
+        if at_terminal():
             self._show(text)
             self._due = now + 0.1
         elif self._wanted:
