@@ -1,13 +1,75 @@
-"""Tell the quantity that an inequality limits from the ends that limit it."""
+"""The ends of inequalities: those that a study lists, and those of the model's Constraints."""
 
 from __future__ import annotations
 
-from typing import Any
+import contextlib
+import dataclasses
+import math
+import numbers
+from typing import TYPE_CHECKING, Any
 
+import pyomo.environ as pyo
+from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr import InequalityExpression, RangedExpression
+from pyomo.core.expr.numvalue import NumericValue, is_fixed
 
+from idaes_soc.errors import InputError
 from idaes_soc.plant.candidates import leaves
-from idaes_soc.plant.problem import Problem
+from idaes_soc.plant.quantities import Quantity
+
+if TYPE_CHECKING:
+    from idaes_soc.plant.problem import Problem
+
+
+def _units(expression: Any) -> Any:
+    """The units of an expression; None if it has none, or if they do not add up."""
+    try:
+        found = pyo.units.get_units(expression)
+    except (UnitsError, TypeError, ValueError, AttributeError):
+        return None
+    return None if str(found) == "dimensionless" else found
+
+
+def _converted(end: Any, limit: Quantity) -> Any:
+    """An end in the units of the quantity, where both have units."""
+    given = _units(end)
+    own = None if given is None else _units(limit.expression)
+    if own is None or str(own) == str(given):
+        return end
+    # Pyomo converts differences only, so it would take 350 K for 350 °C.
+    offset = any(mark in f"{given} {own}" for mark in ("Δ°", "delta_deg"))
+    if not offset:
+        with contextlib.suppress(UnitsError):
+            return pyo.units.convert(end, to_units=own)
+    raise InputError(
+        f"The limit {limit.name} has the end {end}, which cannot be converted to {limit.unit}. "
+        f"Give it in {limit.unit}."
+    )
+
+
+def _checked_end(end: Any, limit: Quantity) -> Any:
+    if isinstance(end, numbers.Real) and not math.isnan(end):
+        return float(end) if math.isfinite(end) else None
+    if isinstance(end, NumericValue):
+        return _converted(end, limit)
+    if end is not None:
+        raise InputError(f"The limit {limit.name} has the end {end!r}. Give a number or None.")
+    return None
+
+
+def checked_limit(limit: Quantity) -> Quantity:
+    """A limit of the study, with each end as None, a number or an expression in its units."""
+    ends = tuple(_checked_end(end, limit) for end in limit.given)
+    if all(end is None for end in ends):
+        raise InputError(f"The limit {limit.name} has no lower and no upper end. Give one.")
+    # An end that the model computes may be anywhere until the model is solved.
+    lower, upper = (
+        pyo.value(end, exception=False) if end is not None and is_fixed(end) else None
+        for end in ends
+    )
+    if lower is not None and upper is not None and lower > upper:
+        raise InputError(f"The limit {limit.name} has its lower end above its upper. Swap them.")
+    return dataclasses.replace(limit, given=ends)
 
 
 class Ends:

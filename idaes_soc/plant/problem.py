@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
-from pyomo.core.expr.numvalue import NumericValue
 
 from idaes_soc._names import as_names, listing, matching, unknown
 from idaes_soc.errors import InputError
 from idaes_soc.plant.candidates import discover
 from idaes_soc.plant.graph import unwrap
+from idaes_soc.plant.inequalities import checked_limit
 from idaes_soc.plant.kinds import DEFAULT_NOISE
 from idaes_soc.plant.preserve import preserved
 from idaes_soc.plant.quantities import Quantity, Resolver, absolute, checked_amount
@@ -75,7 +75,7 @@ def resolved(study: Study, candidates: bool = True, read_only: bool = False) -> 
             inputs,
             disturbances,
             measurements,
-            [_checked_limit(limit) for limit in resolver.resolve(study.limits, "limit", 2)],
+            [checked_limit(limit) for limit in resolver.resolve(study.limits, "limit", 2)],
             with_amounts(resolver, study.primary, "primary variable", "deviation"),
         )
 
@@ -123,23 +123,6 @@ def _check_roles(inputs: list[Quantity], disturbances: list[Quantity]) -> None:
                 f"The magnitude of the disturbance {quantity.name} is {quantity.given[0]} of a "
                 "nominal value of zero. Give it as a number."
             )
-
-
-def _checked_limit(limit: Quantity) -> Quantity:
-    ends = []
-    for end in limit.given:
-        if isinstance(end, numbers.Real) and not math.isnan(end):
-            ends.append(float(end) if math.isfinite(end) else None)
-        elif end is None or isinstance(end, NumericValue):
-            ends.append(end)
-        else:
-            raise InputError(f"The limit {limit.name} has the end {end!r}. Give a number or None.")
-    lower, upper = ends
-    if lower is None and upper is None:
-        raise InputError(f"The limit {limit.name} has no lower and no upper end. Give one.")
-    if lower is not None and upper is not None and pyo.value(lower) > pyo.value(upper):
-        raise InputError(f"The limit {limit.name} has its lower end above its upper. Swap them.")
-    return dataclasses.replace(limit, given=(lower, upper))
 
 
 def _cost(resolver: Resolver, cost: Any, maximize: bool | None) -> tuple[Any, bool]:
