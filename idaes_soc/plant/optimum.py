@@ -197,9 +197,12 @@ def _failure(nlp: Nlp, start: Array, failures: list[Solution]) -> SolveError:
     elif growth.max() > 1e3 or "iverging" in solution.message:
         runaway = nlp.inputs[growth >= 0.1 * growth.max()]
         detail = f" The cost looks unbounded: {listing(nlp.names[k] for k in runaway)} ran away."
+    causes = "infeasible limits or an unbounded cost"
+    if not detail:
+        causes = "a kink (abs, Expr_if) at the optimum, poor scaling or an unbounded cost"
     return SolveError(
         f"The optimisation did not converge: the solver failed with '{solution.message}'.{detail} "
-        "Initialise the model, and look for infeasible limits or an unbounded cost."
+        f"Initialise the model, and look for {causes}."
     )
 
 
@@ -278,4 +281,7 @@ def pounce_attempts(
         yield solve(nlp, guess, options=brief | given)
     for rescale, barrier in ((True, 1e-3), (False, 1e-1), (True, 1e-2)):
         yield solve(nlp, x, rescale=rescale, options=brief | {"mu_init": barrier} | given)
-    yield solve(nlp, x, options=given)
+    yield (last := solve(nlp, x, options=given))
+    # The filter line search can hop for ever across a sharp bend, such as that of a smooth max.
+    if "Maximum_Iterations" in last.message:
+        yield solve(nlp, x, options=brief | {"line_search_method": "penalty"} | given)
