@@ -11,6 +11,7 @@ import idaes.core.solvers  # Puts the IDAES binaries on PATH, so it must precede
 import pounce
 import pyomo.environ as pyo
 from pyomo.common import Executable
+from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 from pyomo.contrib.solver.solvers.ipopt import Ipopt, LegacyIpoptSolver
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
@@ -68,6 +69,13 @@ class _Current(Ipopt):
         if _is_pounce(self.config.executable.path()):
             options = for_pounce(options)
         return super()._process_options(option_fname, options)
+
+    def _parse_ipopt_output(self, output: str) -> dict[str, Any]:
+        if not _is_pounce(self.config.executable.path()):
+            return super()._parse_ipopt_output(output)
+        # pounce numbers its restoration steps otherwise, which Pyomo reports as a fault.
+        with LoggingIntercept(module=Ipopt.__module__):
+            return super()._parse_ipopt_output(output)
 
 
 class _CurrentAsClassic(LegacyIpoptSolver, _Current):
