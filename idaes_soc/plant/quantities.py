@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 from collections import Counter
@@ -21,6 +22,7 @@ from idaes_soc._names import listing, unknown
 from idaes_soc.errors import InputError
 from idaes_soc.plant.graph import Layout, unwrap
 from idaes_soc.plant.kinds import Describer
+from idaes_soc.plant.preserve import preserved
 
 Amount = float | str | None
 """A number, a percentage of the nominal value such as ``"10%"``, or None for the default."""
@@ -64,9 +66,10 @@ def checked_amount(amount: Any, what: str) -> Amount:
     elif isinstance(amount, numbers.Real) and not isinstance(amount, bool):
         number = float(amount)
     if not 0 <= number < math.inf:
+        shown = f"the text {amount!r}" if isinstance(amount, str) else str(amount)
         raise InputError(
-            f"{what} is {amount!s}. Give a finite number that is not negative, or a percentage "
-            'of the nominal value such as "10%".'
+            f"{what} is {shown}. Give a plain, finite number that is not negative, in the "
+            'units of the quantity, or a percentage of the nominal value such as "10%".'
         )
     return amount.strip() if percent else number
 
@@ -179,8 +182,29 @@ class Resolver:
         return quantities
 
 
+def path_of(model: Any, name: str) -> str | None:
+    """The Pyomo name of the one scalar that `name` leads to, as through a port; else None."""
+    with contextlib.suppress(InputError), preserved(model, read_only=True):
+        found = Resolver(model).resolve(name, "quantity")
+        return found[0].path if len(found) == 1 else None
+    return None
+
+
 def _is_single(item: Any) -> bool:
     return isinstance(item, str | ComponentBase | NumericValue | IndexedComponent_slice)
+
+
+def _is_one_entry(listed: Any, amounts: int) -> bool:
+    """Whether `listed` is a lone ``(quantity, amount)``, not a tuple of quantities."""
+    if not (amounts and isinstance(listed, tuple) and len(listed) == amounts + 1):
+        return False
+    return _is_single(listed[0]) and _is_amount(listed[1])
+
+
+def _is_amount(item: Any) -> bool:
+    if isinstance(item, str):
+        return item.strip().endswith("%")
+    return item is None or isinstance(item, numbers.Real)
 
 
 def _entries(listed: Any, what: str, amounts: int) -> Iterator[tuple[str, Any, tuple[Any, ...]]]:
@@ -188,7 +212,7 @@ def _entries(listed: Any, what: str, amounts: int) -> Iterator[tuple[str, Any, t
     pairs: list[tuple[Any, Any]]
     if listed is None:
         pairs = []
-    elif _is_single(listed):
+    elif _is_single(listed) or _is_one_entry(listed, amounts):
         pairs = [("", listed)]
     elif isinstance(listed, Mapping):
         pairs = [_mapped(key, entry, amounts) for key, entry in listed.items()]

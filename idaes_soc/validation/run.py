@@ -19,7 +19,7 @@ from idaes_soc.validation.designs import Candidate, candidate, inputs_held, labe
 from idaes_soc.validation.executors import Dispatcher, as_executor
 from idaes_soc.validation.progress import progress_bar
 from idaes_soc.validation.results import DesignResult, ScenarioResult, Violation
-from idaes_soc.validation.scenarios import Scenarios, build_scenarios, whole_number
+from idaes_soc.validation.scenarios import PathOf, Scenarios, build_scenarios, whole_number
 from idaes_soc.validation.solving import Job, Outcome, Task
 
 if TYPE_CHECKING:
@@ -68,6 +68,8 @@ def validate(
     checkpoint : a file that keeps each finished scenario; the same call resumes from it
     progress : show a progress bar; by default for a long run at a terminal
     """
+    from idaes_soc.plant.quantities import path_of
+
     designs = labelled(design)
     found = linearized(study)
     return validate_linearized(
@@ -82,15 +84,14 @@ def validate(
         checkpoint=checkpoint,
         progress=progress,
         options=study._pounce_options(),
+        path_of=lambda name: path_of(study.model, name),
     )
 
 
 def linearized(study: Study) -> Linearization:
     """Export and optimise the model as it is now, since it may have changed."""
-    from idaes_soc.plant.apply import require_open_loop
     from idaes_soc.plant.linearize import linearize
 
-    require_open_loop(study)
     return linearize(study)
 
 
@@ -107,6 +108,7 @@ def validate_linearized(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     options: Mapping[str, Any] | None = None,
+    path_of: PathOf | None = None,
 ) -> Validation:
     """`validate` for a study that is already optimised. `options` are for re-optimising."""
     local, designs = found.local, labelled(design)
@@ -115,7 +117,7 @@ def validate_linearized(
         raise InputError("baseline must be True or False. To compare designs, give a list of them.")
     candidates = [candidate(local, label, entry) for label, entry in designs.items()]
     candidates += [inputs_held(local)] if baseline and local.nu else []
-    cases = build_scenarios(local, scenarios, samples, seed)
+    cases = build_scenarios(local, scenarios, samples, seed, path_of)
     notes = tuple(filter(None, (staleness(local, *pair) for pair in designs.items())))
     for note in notes:
         warnings.warn(note, SocWarning, stacklevel=3)

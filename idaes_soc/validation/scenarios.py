@@ -6,7 +6,7 @@ import itertools
 import math
 import numbers
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,9 @@ from idaes_soc._names import check_choice, unknown
 from idaes_soc.errors import InputError
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.model import LocalModel
+
+PathOf = Callable[[str], str | None]
+"""Gives the Pyomo name of what any other name in the model refers to."""
 
 KINDS = ("one-at-a-time", "corners", "sobol")
 SAMPLES = 64
@@ -88,7 +91,7 @@ def _sobol(local: LocalModel, samples: int, seed: int) -> Scenarios:
     return Scenarios([f"sample {k + 1}" for k in range(samples)], values, seed)
 
 
-def _listed_values(local: LocalModel, entry: Any) -> Array:
+def _listed_values(local: LocalModel, entry: Any, path_of: PathOf | None) -> Array:
     if not isinstance(entry, Mapping):
         raise InputError(
             f"The scenario {entry!r} is no dict. Give disturbance values by name, such as "
@@ -99,16 +102,20 @@ def _listed_values(local: LocalModel, entry: Any) -> Array:
     values = nominal_values(local)
     for key, value in entry.items():
         name = str(getattr(key, "name", key))
-        if name not in places:
+        place = places.get(name)
+        if place is None and path_of and (path := path_of(name)):
+            place = places.get(path)
+        if place is None:
             raise unknown(name, local.disturbances, "disturbance in a scenario:")
         real = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if not (real and math.isfinite(value)):
-            raise InputError(f"A scenario sets {name} to {value!r}. Give its value as a number.")
-        values[places[name]] = value
+            shown = repr(value) if isinstance(value, str) else str(value)
+            raise InputError(f"A scenario sets {name} to {shown}. Give its value as a number.")
+        values[place] = value
     return values
 
 
-def _listed(local: LocalModel, scenarios: Any) -> Scenarios:
+def _listed(local: LocalModel, scenarios: Any, path_of: PathOf | None) -> Scenarios:
     labels = None
     if hasattr(scenarios, "columns"):
         scenarios = scenarios.to_dict("records")
@@ -121,14 +128,18 @@ def _listed(local: LocalModel, scenarios: Any) -> Scenarios:
         raise InputError(
             f"scenarios must be one of {', '.join(KINDS)}, or a list of dicts, not {scenarios!r}."
         )
-    values = [_listed_values(local, entry) for entry in scenarios]
+    values = [_listed_values(local, entry, path_of) for entry in scenarios]
     if not values:
         raise InputError("The list of scenarios is empty. Give at least one, or leave it out.")
     return Scenarios(labels or [describe(local, row) for row in values], np.array(values))
 
 
 def build_scenarios(
-    local: LocalModel, scenarios: Any, samples: int | None = None, seed: int = 0
+    local: LocalModel,
+    scenarios: Any,
+    samples: int | None = None,
+    seed: int = 0,
+    path_of: PathOf | None = None,
 ) -> Scenarios:
     """The scenarios that the arguments of `validate` ask for."""
     seed = whole_number(seed, "seed", 0)
@@ -143,6 +154,6 @@ def build_scenarios(
             'samples is the size of a Sobol sample. Drop it, or use scenarios="sobol".'
         )
     if not kind:
-        return _listed(local, scenarios)
+        return _listed(local, scenarios, path_of)
     values = nominal_values(local) + local.Wd * _steps(local, kind)
     return Scenarios([describe(local, row) for row in values], values)

@@ -182,3 +182,12 @@ def test_random_quadratic_programs_agree_with_enumeration(seed):
     gains = [c.multiplier_gain[0] for c in local.active_constraints]
     assert_allclose(gains, mu_slope / row[held], rtol=1e-7)
     assert_allclose(local.F[:, 0], slope, rtol=1e-7)
+
+
+def test_a_lone_entry_needs_no_list():
+    m = bowl()
+    local = study(
+        m, disturbances=(m.d, "10%"), measurements=(m.y, m.u1), limits=(m.u2, None, 1)
+    ).linearize()
+    assert (local.disturbances, local.measurements) == (["d"], ["y", "u1"])
+    assert [held.name for held in local.active_constraints] == ["u2"]
