@@ -44,7 +44,7 @@ class Study:
         they are discovered
     maximize : whether `cost` is a profit; by default the sense of the Objective
     limits : ``(quantity, lower, upper)`` entries beyond the model's own bounds and inequalities;
-        None leaves a side open
+        None leaves a side open, and an end with units is converted to those of the quantity
     errors : measurement error by name or pattern of a limit, for the cost of backing off; by
         default the noise of that measurement, or of its kind
     primary : ``(quantity, acceptable deviation)`` entries, for indirect control
@@ -60,7 +60,8 @@ class Study:
         else ``"pounce"``
     solver_options : options for that solver
     description : a title
-    settings : the `Settings` for running the whole study
+    settings : for running the whole study: a dict of the tables ``selection``, ``regulatory``
+        and ``validation``, as in a study file
     """
 
     def __init__(
@@ -86,7 +87,7 @@ class Study:
         solver: Any = None,
         solver_options: Mapping[str, Any] | None = None,
         description: str = "",
-        settings: Settings | None = None,
+        settings: Mapping[str, Any] | Settings | None = None,
     ) -> None:
         if not isinstance(model, BlockData) or not model.is_constructed():
             raise InputError(

@@ -55,6 +55,7 @@ class Geometry:
         trace = (directions < 0) & (np.abs(levels) <= 1e-6)
         least = np.where(trace, 1e-6, 1e-7 * np.abs(levels))
         deliberate = self.ranks <= get_args(Source).index("input")
+        deliberate |= np.array([limit.binding for limit in nlp.limits], dtype=bool)
         self.movable = self.lengths > np.where(deliberate | faint, 0.0, least)
         self.distances = np.where(self.movable, self.slacks / nonzero(self.lengths), np.inf)
 

@@ -110,13 +110,13 @@ def apply(study: Study, design: Selection | None) -> AppliedDesign:
                 f"not match its {len(export.nlp.inputs)} inputs. Select from study.linearize()."
             )
 
+        _open(export, held, optimum)
         block = pyo.Block(concrete=True)
         study.model.add_component(BLOCK, block)
         measured = [export.problem.measurements[k].expression for k in columns]
         _add_loops(block, ("cv", "setpoint", "control"), _combinations(H, measured, setpoints))
         limits = {limit.name: _held_limit(export, limit) for limit in held}
         _add_loops(block, ("limit", "limit_setpoint", "limit_control"), limits)
-        _open(export, held, optimum)
         return AppliedDesign(block, stack.pop_all())
 
 
@@ -190,9 +190,11 @@ def _open(export: Export, held: list[Bound], optimum: Optimum | None) -> None:
     nlp, model = export.nlp, export.problem.resolver.model
     for objective in list(model.component_data_objects(pyo.Objective, active=True)):
         objective.deactivate()
-    equations = {id(constraint) for constraint in export.constraints.values()}
+    # An equation between fixed variables would count against the solver's degrees of freedom.
+    rows = set((nlp.equalities - nlp.n).tolist())
+    equations = {id(constraint) for k, constraint in export.constraints.items() if k in rows}
     for constraint in list(model.component_data_objects(pyo.Constraint, active=True)):
-        if not constraint.equality and id(constraint) not in equations:
+        if id(constraint) not in equations:
             constraint.deactivate()
     for limit in nlp.limits:
         if limit.source in ("input", "bound") or limit in held:

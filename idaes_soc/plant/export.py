@@ -155,12 +155,22 @@ class Export:
             sources = origins.sources(variable)
             if id(variable) in self._input_names:
                 sources = [source if source == "validity" else "input" for source in sources]
-            # The raw bound still shows the Param in it, unless the domain is tighter.
-            ends = [
-                raw if hasattr(raw, "is_expression_type") and pyo.value(raw) == bound else bound
-                for raw, bound in zip((variable._lb, variable._ub), bounds, strict=True)
-            ]
-            self._add_limit(quantity, ends, sources)
+            raw = variable._lb, variable._ub
+            moving = [end if self._moves(end) else None for end in raw]
+            if any(end is not None for end in moving):
+                # Either the bound or the domain may be the tighter, as the Param in it changes.
+                own: Source = "input" if id(variable) in self._input_names else "bound"
+                self._add_limit(quantity, moving, (own, own))
+                ends = zip(moving, bounds, variable.domain.bounds(), strict=True)
+                bounds = tuple(bound if end is None else domain for end, bound, domain in ends)
+                sources = [
+                    source if end is None or own == "input" else "default"
+                    for end, source in zip(moving, sources, strict=True)
+                ]
+            self._add_limit(quantity, bounds, sources)
+
+    def _moves(self, end: Any) -> bool:
+        return hasattr(end, "is_expression_type") and isinstance(self._writer.term(end), str)
 
     def _assemble(self, cost: Term, places: dict[str, list[int]]) -> None:
         problem, n = self.problem, len(self.variables)

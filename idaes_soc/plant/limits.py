@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from idaes_soc._names import listing
+from idaes_soc.errors import InputError
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.records import ActiveConstraint, Limit
 from idaes_soc.plant.nlp import PLANT_SOURCES, Bound
@@ -23,10 +24,16 @@ def active_constraints(
     tangent: Tangent, optimum: Optimum, Wd: Array, error: Callable[[Bound], float | None]
 ) -> list[ActiveConstraint]:
     """The limits held at the optimum. `error` gives the measurement error of each."""
-    records = []
+    records: list[ActiveConstraint] = []
     for k, position in enumerate(optimum.active):
         limit, multiplier = tangent.nlp.limits[position], float(optimum.multipliers[k])
+        if any(record.name == limit.name for record in records):
+            raise InputError(
+                f"Two different active limits are both called {limit.name}. Give the study's "
+                "limit another label."
+            )
         gain = optimum.multiplier_gains[k]
+        weak = optimum.weak[k] or multiplier < WEAK * np.abs(gain) @ Wd
         records.append(
             ActiveConstraint(
                 name=limit.name,
@@ -36,7 +43,7 @@ def active_constraints(
                 unit=limit.unit,
                 owner=limit.owner,
                 error=error(limit),
-                weak=bool(optimum.weak[k] or multiplier < WEAK * np.abs(gain) @ Wd),
+                weak=bool(weak and not tangent.nlp.pinned[position]),
                 validity=limit.source == "validity",
                 input=limit.input,
                 multiplier_gain=tuple(gain.tolist()),
@@ -109,4 +116,28 @@ def limit_warnings(tangent: Tangent, optimum: Optimum, held: list[ActiveConstrai
             "left to hold it. A small disturbance changes the active set, and the multipliers are "
             "not unique."
         )
+    if faint := _overlooked(tangent, optimum):
+        texts.append(
+            f"The bound on {listing(faint)} is broken at the optimum, by so little that it was "
+            "taken for a trace. If it is a real limit, list it in the study's limits, scaled to a "
+            "size near one."
+        )
     return texts
+
+
+def _is_own(limit: Bound) -> bool:
+    return limit.source == "bound" or (limit.source == "default" and limit.owner is None)
+
+
+def _overlooked(tangent: Tangent, optimum: Optimum) -> list[str]:
+    """The user's own bounds that are broken, though a sizeable move of the inputs would mend it."""
+    nlp = tangent.nlp
+    slacks = nlp.slacks(tangent.values)
+    broken = [k for k in np.flatnonzero(slacks < 0) if _is_own(nlp.limits[k])]
+    gains = tangent.gains(nlp.limit_arrays[0][broken])[:, : len(optimum.sizes)]
+    lengths = np.linalg.norm(gains * optimum.sizes, axis=1)
+    return [
+        nlp.limits[k].name
+        for k, length in zip(broken, lengths, strict=True)
+        if 1e-4 * length < -slacks[k] < 10 * length
+    ]

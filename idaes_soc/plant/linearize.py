@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,9 +15,10 @@ from scipy.sparse.csgraph import breadth_first_order
 from idaes_soc._names import matching, unknown
 from idaes_soc.errors import InputError, ModelError
 from idaes_soc.local.arrays import Array
-from idaes_soc.local.conditioning import direction_text
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.records import OpenLoop, Outputs, Variable
+from idaes_soc.plant import cautions
+from idaes_soc.plant.apply import require_open_loop
 from idaes_soc.plant.diagnosis import incidence
 from idaes_soc.plant.export import Export
 from idaes_soc.plant.limits import active_constraints, inactive_limits, limit_warnings
@@ -62,17 +63,6 @@ def _records(quantities: list[Quantity], values: Array) -> dict[str, Variable]:
             )
         records[quantity.name] = _record(quantity, value)
     return records
-
-
-def _unused(nlp: Nlp, in_cost: list[int]) -> list[str]:
-    """A warning for disturbances that the model does not hold."""
-    rows, columns = nlp._jacobian_pattern
-    unused = np.setdiff1d(nlp.disturbances, np.r_[columns[rows >= nlp.n], in_cost])
-    return [
-        f"The disturbance {nlp.names[k]} appears nowhere in the model, so it has no effect. "
-        "Check that the model uses the component itself, not its value."
-        for k in unused
-    ]
 
 
 def _with_owners(export: Export, quantities: list[Quantity], rows: Indices) -> list[Quantity]:
@@ -124,29 +114,13 @@ def _primary(tangent: Tangent, optimum: Optimum, primary: list[Quantity]) -> Out
     return Outputs([q.name for q in primary], gains[:, :nu], gains[:, nu:], 1 / deviations)
 
 
-def _flatness(optimum: Optimum, Wd: Array, inputs: Sequence[str]) -> list[str]:
-    """A warning if the optimum is so flat that the disturbances move it out of all proportion."""
-    moves = optimum.moves * Wd
-    sizes = np.abs(optimum.x[optimum.free])
-    # An input near zero has no size to compare with.
-    relative = np.abs(moves) / np.where(sizes >= 1e-2, sizes, np.inf)[:, None]
-    if relative.max(initial=0.0) < 1e3:
-        return []
-    worst = relative.max(axis=0).argmax()
-    direction = np.where(relative[:, worst] > 1e-3 * relative.max(), moves[:, worst], 0.0)
-    return [
-        f"The cost is nearly flat along {direction_text(direction, inputs)}: a disturbance moves "
-        f"the optimal inputs by {relative.max():.3g} times their size, so F is doubtful. "
-        "Check it with Study.check_sensitivity(), or fix that input."
-    ]
-
-
 def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Linearization:
     """Optimise `study`, and linearise it there.
 
     `further` maps the name of a group to more quantities, listed as inputs are, that get rows in
     ``nlp.outputs``.
     """
+    require_open_loop(study)
     with PauseGC(), resolved(study, read_only=True) as problem:
         if problem.cost is None:
             raise ModelError(
@@ -163,7 +137,9 @@ def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Lineari
         tangent, rows = Tangent(nlp, optimum.x), nlp.outputs["measurements"]
         kept = _usable(tangent, problem.measurements, rows)
         rows = rows[kept]
-        nlp = nlp.replace(outputs={**nlp.outputs, "measurements": rows})
+        nlp = nlp.replace(outputs={**nlp.outputs, "measurements": rows}).with_binding(
+            optimum.active
+        )
         measurements = _with_owners(export, [problem.measurements[k] for k in kept], rows)
         inputs = _with_owners(export, problem.inputs, nlp.inputs)
         disturbances = _with_owners(export, problem.disturbances, nlp.disturbances)
@@ -218,8 +194,10 @@ def linearize(study: Study, further: Mapping[str, Any] | None = None) -> Lineari
         ),
         warnings=[
             *limit_warnings(tangent, optimum, held),
-            *_flatness(optimum, Wd, free),
-            *_unused(nlp, export.in_cost),
+            *cautions.flatness(optimum, Wd, free),
+            *cautions.kinks(tangent, optimum, Wd, np.r_[rows, nlp.outputs["primary"]]),
+            *cautions.unused(nlp, export.in_cost),
+            *cautions.left_out(study.model, export.variables),
         ],
     )
     return Linearization(local, nlp, optimum)

@@ -37,6 +37,7 @@ class Bound(NamedTuple):
         disturbance; the row is then ``quantity - limit`` and `level` is zero.
     input : the input that it bounds directly
     quantity_row : the row of the quantity itself, where the limit moves with a disturbance
+    binding : it is active at the nominal optimum, so it counts however little the inputs move it
     """
 
     name: str
@@ -50,6 +51,7 @@ class Bound(NamedTuple):
     owner: str | None = None
     input: str | None = None
     quantity_row: int | None = None
+    binding: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -144,6 +146,20 @@ class Nlp:
             np.array([1.0 if limit.side == "upper" else -1.0 for limit in self.limits]),
             np.array([limit.level for limit in self.limits], dtype=float),
         )
+
+    @cached_property
+    def pinned(self) -> NDArray[np.bool_]:
+        """For each limit, whether the other side has the same level, so that none is released."""
+        lower, upper = self.ranges(self.x0)
+        rows = self.limit_arrays[0]
+        return (lower[rows] == upper[rows]) & ~np.isin(rows, self.disturbances)
+
+    def with_binding(self, active: Indices) -> Nlp:
+        """A copy in which the limits at the positions `active` are marked as binding."""
+        limits = list(self.limits)
+        for k in active:
+            limits[k] = limits[k]._replace(binding=True)
+        return self.replace(limits=tuple(limits))
 
     def cost(self, x: Array) -> float:
         """The objective to be minimised; zero if the study has none."""

@@ -77,6 +77,7 @@ def crossings(nlp: Nlp, optimum: Optimum, change: Array) -> Array:
     rates[np.abs(rates) <= 1e-10 * (abs(gradients) @ (np.abs(move) + np.abs(optimum.x)))] = 0.0
     left[optimum.active] = optimum.multipliers
     rates[optimum.active] = -optimum.multiplier_gains @ change
+    rates[nlp.pinned] = 0.0
     moving = rates > 1e-9 * np.abs(left)
     return np.divide(np.maximum(left, 0.0), rates, out=np.full(len(rows), np.inf), where=moving)
 
