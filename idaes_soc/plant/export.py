@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from idaes_soc._names import listing
 from idaes_soc.errors import ModelError
 from idaes_soc.local.records import Side
-from idaes_soc.plant.inequalities import Ends
+from idaes_soc.plant.inequalities import Ends, end_value
 from idaes_soc.plant.nl_text import Term, Writer, deep_recursion, product, total
 from idaes_soc.plant.nlp import Bound, Indices, Nlp, Source
 from idaes_soc.plant.origins import Origins
@@ -70,7 +70,7 @@ class Export:
         with deep_recursion():
             for quantity, variable in zip(varied, self.variables[:], strict=True):
                 if variable is not quantity.expression:
-                    name = f"the definition of {quantity.name}"
+                    name = f"{quantity.name} (its definition)"
                     self._equalities.append(self._row(name, quantity.expression, variable))
             self._read_constraints()
             cost = product(
@@ -114,7 +114,7 @@ class Export:
                 row = self._row(quantity.name, quantity.expression, end)
                 limit = Bound(quantity.name, row, side, 0.0, 0.0, *about)
                 if self._ends.is_given(end):
-                    limit = limit._replace(bound=float(pyo.value(end)), quantity_row=place)
+                    limit = limit._replace(bound=end_value(end, quantity), quantity_row=place)
             self._limits.append(limit)
 
     def _read_constraints(self) -> None:
@@ -143,6 +143,10 @@ class Export:
         resolver, count = self.problem.resolver, len(self.problem.inputs)
         free = [*self.variables[:count], *self.variables[count + len(self.problem.disturbances) :]]
         free = [variable for variable in free if variable.is_variable_type()]
+        for variable in free:
+            for end in (variable._lb, variable._ub):
+                if hasattr(end, "is_expression_type"):
+                    end_value(end, variable)
         origins = Origins(free)
         for variable in free:
             if (bounds := origins.bounds[id(variable)]) == (None, None):
@@ -174,6 +178,8 @@ class Export:
 
     def _assemble(self, cost: Term, places: dict[str, list[int]]) -> None:
         problem, n = self.problem, len(self.variables)
+        if not n:
+            raise ModelError("The model has no variable in an active constraint or in its cost.")
         text, self.in_cost = self._writer.text(self._terms, cost)
         varied = [quantity.name for quantity in (*problem.inputs, *problem.disturbances)]
 

@@ -13,8 +13,9 @@ from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr import InequalityExpression, RangedExpression
 from pyomo.core.expr.numvalue import NumericValue, is_fixed
 
-from idaes_soc.errors import InputError
+from idaes_soc.errors import InputError, ModelError
 from idaes_soc.plant.candidates import leaves
+from idaes_soc.plant.noise import present_value
 from idaes_soc.plant.quantities import Quantity
 
 if TYPE_CHECKING:
@@ -45,6 +46,17 @@ def _converted(end: Any, limit: Quantity) -> Any:
         f"The limit {limit.name} has the end {end}, which cannot be converted to {limit.unit}. "
         f"Give it in {limit.unit}."
     )
+
+
+def end_value(end: Any, owner: Any) -> float:
+    """The present value of one end of the limit or variable `owner`."""
+    value = present_value(end)
+    if math.isnan(value):
+        raise ModelError(
+            f"The limit {end} on {owner.name} cannot be evaluated. Give its parameters values "
+            "for which it is defined."
+        )
+    return value
 
 
 def _checked_end(end: Any, limit: Quantity) -> Any:

@@ -215,6 +215,8 @@ class Writer:
             return _joined(Codes.abs, terms)
         if isinstance(node, relational.EqualityExpression):
             return _joined(Codes.equality, terms)
+        if isinstance(node, relational.NotEqualExpression):
+            return _joined(Codes.exprif, [_joined(Codes.equality, terms), 0.0, 1.0])
         if isinstance(node, numeric.UnaryFunctionExpression) and node.getname() in _SMOOTH:
             return _joined(Codes.unary[node.getname()], terms)
         if isinstance(node, relational.InequalityExpression):

@@ -188,6 +188,14 @@ def _failure(nlp: Nlp, start: Array, failures: list[Solution]) -> SolveError:
     """The error for the attempt that came nearest to being feasible."""
     solution = min(failures, key=lambda failure: np.concatenate(_misfits(nlp, failure.x)).sum())
     names = [nlp.names[k] for k in nlp.equalities] + [limit.name for limit in nlp.limits]
+    rows = np.r_[nlp.equalities, nlp.limit_arrays[0]]
+    finite = np.isfinite([np.r_[nlp.values(x)[rows], nlp.cost(x)] for x in (start, solution.x)])
+    if len(undefined := np.flatnonzero(~finite.any(axis=0))):
+        named = listing(dict.fromkeys([*names, "the cost"][k] for k in undefined))
+        return SolveError(
+            f"The optimisation cannot start, because {named} cannot be evaluated. Look for a "
+            "division by zero, or a root or logarithm of zero or less, and initialise the model."
+        )
     misfits = np.concatenate(_misfits(nlp, solution.x))
     worst = [names[k] for k in np.argsort(-misfits, kind="stable") if misfits[k] > 1e-5]
     growth = (np.abs(solution.x) / (np.abs(start) + 1))[nlp.inputs]

@@ -7,6 +7,7 @@ import pytest
 import idaes_soc as soc
 from idaes_soc.plant.nlp import Nlp
 from idaes_soc.plant.problem import resolved
+from idaes_soc.plant.suggest import suggest
 from tests.plant.models import bowl, state, study, with_cost
 
 pytestmark = pytest.mark.component
@@ -189,3 +190,20 @@ def test_contradictory_limits_labels_and_an_unused_disturbance():
     m.price = pyo.Param(initialize=1.0, mutable=True)
     with pytest.warns(soc.SocWarning, match="price appears nowhere"):
         study(m, disturbances=[(m.price, 1)]).linearize()
+
+
+@pytest.mark.parametrize("where", ["balance", "the cost"])
+def test_what_cannot_be_evaluated_is_named(where):
+    m = bowl()
+    m.k = pyo.Param(initialize=-2.0, mutable=True)
+    if where == "balance":
+        m.balance.set_value(m.y == m.u1 * m.k**0.5)
+    else:
+        m.objective.expr = m.J + pyo.log(m.k)
+    with pytest.raises(soc.SolveError, match=f"because {where} cannot be evaluated"):
+        study(m).linearize()
+
+
+def test_an_empty_model_is_named_as_such():
+    with pytest.raises(soc.ModelError, match="has no variable"):
+        suggest(pyo.ConcreteModel())

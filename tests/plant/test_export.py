@@ -10,6 +10,7 @@ import pounce
 import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose
+from pyomo.core.expr.relational_expr import NotEqualExpression
 from pyomo.repn.plugins.nl_writer import NLWriter
 from scipy import sparse
 
@@ -225,3 +226,11 @@ def test_a_step_function_is_named(step):
     m = bowl()
     with pytest.raises(soc.ModelError, match=rf"{step.__name__}\(u2\) has no derivatives"):
         study(m, measurements=[m.u1, step(m.u2)]).linearize()
+
+
+@pytest.mark.parametrize(("level", "gain"), [(0, 2), (1, 3)])
+def test_a_choice_on_not_equal(level, gain):
+    m = bowl()
+    choice = pyo.Expr_if(NotEqualExpression((m.d, level)), 2 * m.u1, 3 * m.u1)
+    local = study(m, disturbances=[(m.d, 0)], measurements=[choice, m.u2]).linearize()
+    assert local.Gy[0, 0] == pytest.approx(gain)

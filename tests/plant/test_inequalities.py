@@ -84,3 +84,20 @@ def test_two_active_limits_cannot_share_a_name():
     m.cap = pyo.Constraint(expr=m.u2 <= 1)
     with pytest.raises(soc.InputError, match="both called cap"):
         study(m, limits={"cap": (m.u1, 2, None)}).linearize()
+
+
+@pytest.mark.parametrize("value", [None, -2.0])
+@pytest.mark.parametrize("as_bound", [False, True])
+def test_an_end_without_a_value_is_named(value, as_bound):
+    m = bowl()
+    m.k = pyo.Param(mutable=True)
+    if as_bound:
+        m.u1.setub(pyo.sqrt(m.k))
+    else:
+        m.cap = pyo.Constraint(expr=m.u1 <= pyo.sqrt(m.k))
+    if value is not None:
+        m.k = value
+    with pytest.raises(
+        soc.ModelError, match=r"sqrt\(k\) on .* cannot be evaluated|k is fixed, but"
+    ):
+        study(m).linearize()
