@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.conditioning import nonzero
+from idaes_soc.structure.pattern import Mask
 from idaes_soc.structure.problem import Deadline, Problem
 
 
@@ -18,6 +19,18 @@ def random_starts(problem: Problem, seed: int, count: int) -> Array:
 
 def _unit_rows(H: Array) -> Array:
     return H / nonzero(np.linalg.norm(H, axis=-1, keepdims=True))
+
+
+def _without_others(row: Array, others: Array, allowed: Mask) -> Array:
+    """Each `row` less whatever combination of the `others` fits in its `allowed` places.
+
+    Such a combination changes no loss, so rounding alone sets its size. Left in, it can swamp the
+    row, and the descent then stalls at a nearly singular H.
+    """
+    span = np.linalg.qr(np.swapaxes(others, 1, 2))[0]
+    _, outside, directions = np.linalg.svd(span * ~allowed, full_matrices=False)
+    fitting = span @ np.swapaxes(directions, 1, 2) * (outside < 1e-11)[:, None] * allowed
+    return row - fitting @ (np.swapaxes(fitting, 1, 2) @ row)
 
 
 def sweep(problem: Problem, H: Array, sweeps: int = 1) -> Array:
@@ -41,6 +54,7 @@ def sweep(problem: Problem, H: Array, sweeps: int = 1) -> Array:
         errors /= sizes
         covariance = errors @ np.swapaxes(errors, 1, 2) + 1e-12 * identity
         row = np.linalg.solve(covariance, G @ Q[:, :, last:] * allowed / sizes) / sizes
+        row = _without_others(row, others, allowed)
         H[:, k] = np.where(row.any(axis=1), _unit_rows(row[:, :, 0]), H[:, k])
     return H
 

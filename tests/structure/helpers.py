@@ -8,6 +8,7 @@ from tests.cases import random_model
 EVAPORATOR = [["T2", "F2", "F100", "F3", "F1"], ["P2", "T3", "T201", "F5", "F200"]]
 DISJOINT = [["T21..41"], ["T1..20"]]
 TRIANGULAR = [["T21..41"], ["T1..41"]]
+ONE_SHARED = [["y1", "y6", "y7"], ["y2"], ["y2..4", "y7"], ["y2", "y5", "y6"]]
 
 
 def random_case(seed, nu=2, ny=7):

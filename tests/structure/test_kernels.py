@@ -11,9 +11,15 @@ from idaes_soc.structure.certificate import certify
 from idaes_soc.structure.choices import Choices
 from idaes_soc.structure.descent import descend, log_loss, random_starts, sweep
 from idaes_soc.structure.leaders import Leaders
-from idaes_soc.structure.pattern import Pattern
+from idaes_soc.structure.pattern import Pattern, resolve_structure
 from idaes_soc.structure.problem import Deadline, Problem
-from tests.structure.helpers import directions, loss_at_gains, random_case, sampled_optimum
+from tests.structure.helpers import (
+    ONE_SHARED,
+    directions,
+    loss_at_gains,
+    random_case,
+    sampled_optimum,
+)
 
 pytestmark = pytest.mark.unit
 
@@ -104,3 +110,12 @@ def test_the_best_choice_under_quotas_matches_enumeration(seed):
     assert np.sum(best * merit) == pytest.approx(merit[0][sets[choices.allows(sets)]].sum(1).max())
     weights = choices.repaired(rng.uniform(size=(1, 9)), merit, choices.required[None], possible)
     assert [weights.sum(), weights[0, :3].sum(), weights[0, 0]] == pytest.approx([5, 2, 1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sweeps_keep_a_cv_apart_from_those_that_it_contains(seed):
+    local, _ = random_case(5 * seed, nu=4)
+    pattern = resolve_structure(local, ONE_SHARED)
+    problem = Problem.of(local, pattern, range(local.ny))
+    H = sweep(problem, random_starts(problem, seed, 16), 3)
+    assert np.linalg.cond(H).max() < 1e5
