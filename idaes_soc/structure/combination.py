@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterable
 from numbers import Integral, Real
 
 from idaes_soc._names import check_choice
-from idaes_soc.errors import InputError, SolveError
-from idaes_soc.local.arrays import Array
+from idaes_soc.errors import InputError
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Selection, build_selection
 from idaes_soc.local.sections import SectionPatterns
 from idaes_soc.structure.bounds import full_bound
 from idaes_soc.structure.given import best_weights
 from idaes_soc.structure.lmi import solve_lmi
-from idaes_soc.structure.miqp import match_count, matched_H
+from idaes_soc.structure.miqp import matched_H
 from idaes_soc.structure.pattern import StructureLike, resolve_structure
 from idaes_soc.structure.problem import Deadline, Problem
 from idaes_soc.structure.readable import structured_selection
@@ -78,19 +76,15 @@ def structured_combination(
     if not local.nu:
         return build_selection(local, problem.mask.astype(float), rows, method=method, optimal=True)
 
-    small, expand = problem.compressed()
-    starts: list[Array] = []
-    if local.nu > 2 and match_count(small.mask) <= 500:
-        with contextlib.suppress(SolveError):
-            starts.append(matched_H(local, small))
     share = deadline if method == "descent" else deadline.share(0.5)
-    H, bound = best_weights(small, criterion, seed, share, starts)
+    H, bound = best_weights(local, problem, criterion, seed, share)
+    small, expand = problem.compressed()
     history: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
     if method == "lmi":
         H, history, notes = solve_lmi(problem, seed, deadline)
-    else:
-        H = (matched_H(local, small) if method == "miqp" else H) @ expand
+    elif method == "miqp":
+        H = matched_H(local, small) @ expand
     return structured_selection(
         local,
         pattern,

@@ -2,25 +2,52 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
 
+from idaes_soc.errors import SolveError
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.combination import estimator
+from idaes_soc.local.model import LocalModel
 from idaes_soc.structure.bounds import chain_bound, full_bound, subspace_bound
 from idaes_soc.structure.certificate import can_certify, certify
 from idaes_soc.structure.choices import Choices
 from idaes_soc.structure.descent import descend, polish, random_starts
 from idaes_soc.structure.leaders import Leaders
+from idaes_soc.structure.lmi import first_iterate
+from idaes_soc.structure.miqp import match_count, matched_H
 from idaes_soc.structure.problem import TOLERANCE, Deadline, Problem
 
 _MOST_BOXES = 300_000
 _START_WORK = 200_000_000
+_MOST_MATCHES = 500
 
 
 def best_weights(
-    problem: Problem, criterion: str, seed: int, deadline: Deadline, starts: Sequence[Array] = ()
+    local: LocalModel, problem: Problem, criterion: str, seed: int, deadline: Deadline
+) -> tuple[Array, float]:
+    """The default solver's H, and a lower bound on any loss.
+
+    Two CVs are proven. With more, the starts include the solution of the approximate MIQP and the
+    start of the LMI iteration.
+    """
+    small, expand = problem.compressed()
+    starts: list[Array] = []
+    if problem.nu > 2 and not small.mask.all():
+        # Weighted by the noise, the rows of `expand` are orthogonal: this projection only helps.
+        weighted = expand * np.where(problem.noise > 0, problem.noise, 1.0) ** 2
+        starts.append(first_iterate(problem, seed) @ weighted.T / (weighted * expand).sum(axis=1))
+        if match_count(small.mask) <= _MOST_MATCHES:
+            with contextlib.suppress(SolveError):
+                starts.append(matched_H(local, small))
+    H, bound = _descended(small, criterion, seed, deadline, starts)
+    return H @ expand, bound
+
+
+def _descended(
+    problem: Problem, criterion: str, seed: int, deadline: Deadline, starts: Sequence[Array]
 ) -> tuple[Array, float]:
     """H by descent from `starts` and from seeded random ones, and a lower bound on any loss."""
     if problem.mask.all():

@@ -25,6 +25,7 @@ from idaes_soc.selection.search import best_subsets, rank_subsets
 from idaes_soc.structure.bounds import full_bound
 from idaes_soc.structure.choices import Choices
 from idaes_soc.structure.combination import check_options
+from idaes_soc.structure.given import best_weights
 from idaes_soc.structure.leaders import Columns, Leaders
 from idaes_soc.structure.lmi import Iterated, solve_lmi
 from idaes_soc.structure.miqp import matched_subsets
@@ -34,7 +35,7 @@ from idaes_soc.structure.pattern import (
     require_invertible,
     resolve_structure,
 )
-from idaes_soc.structure.problem import Deadline, Problem
+from idaes_soc.structure.problem import PROOF, Deadline, Problem
 from idaes_soc.structure.readable import structured_selection
 from idaes_soc.structure.search import Bounds, joint_search
 
@@ -127,6 +128,8 @@ def structured_subsets(
         )
     if not leaders.ranked:
         raise _none_found(n, allowed, proven=bounds.rest == math.inf)
+    if local.nu > 2 and n > local.nu:
+        _finish(local, leaders, bounds, deadline if method == "descent" else deadline.share(0.5))
 
     designs = _designs(local, leaders, choices, method, deadline)
     losses = {c: float(problem.on(c).loss(designs[c].H, criterion)) for c in designs}
@@ -204,6 +207,15 @@ def _none_found(n: int, allowed: Allowed, proven: bool) -> Exception:
         f"No subset of {n} measurements that fits the structure was found in the time. "
         "Raise time_limit, or relax the restrictions."
     )
+
+
+def _finish(local: LocalModel, leaders: Leaders, bounds: Bounds, deadline: Deadline) -> None:
+    """Give each unproven leader the effort of a given set, which the search cannot afford."""
+    for loss, columns in list(leaders.ranked):
+        if bounds.of_set.get(columns, bounds.floor) < loss * (1 - PROOF) and not deadline.passed:
+            part = leaders.problem.on(columns)
+            H = best_weights(local, part, leaders.criterion, leaders.seed, deadline)[0]
+            leaders.record(columns, H)
 
 
 def _designs(

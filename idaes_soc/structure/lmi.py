@@ -20,8 +20,14 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 _ACCURACY = 1e-8
+_ROUNDING = 1e-6
 _MOST_ITERATIONS = 500
 _MOST_MEASUREMENTS = 150
+_SETTINGS = {
+    "static_regularization_constant": 1e-6,
+    **{f"reduced_tol_{name}": 0.1 for name in ("gap_abs", "gap_rel", "feas", "ktratio")},
+}
+"""Little noise makes Clarabel's systems nearly singular. If stuck, it returns its last point."""
 
 
 class Iterated(NamedTuple):
@@ -43,24 +49,38 @@ def _program(corner: cp.Expression | Array, HY: cp.Expression, constraints: list
     return cp.Problem(cp.Minimize(cp.sum(x)), [*cones, *constraints])
 
 
-def _solved(program: cp.Problem) -> bool:
+def _solved(program: cp.Problem, seconds: float = np.inf) -> bool:
     """Whether Clarabel gave a point. Callers judge it by its loss, so it need not be accurate."""
     import cvxpy as cp
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
-            program.solve(solver=cp.CLARABEL)
+            program.solve(solver=cp.CLARABEL, time_limit=seconds, **_SETTINGS)
     except cp.SolverError:
         return False
     return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
+def _solved_on(problem: Problem) -> tuple[Problem, Array]:
+    """The problem that the LMI is stated on, and the map from its H to that of `problem`."""
+    return problem.compressed() if problem.n > _MOST_MEASUREMENTS else (problem, np.eye(problem.n))
+
+
+def _best_start(problem: Problem, seed: int) -> Array:
+    starts = random_starts(problem, seed, 256)
+    return starts[problem.loss(starts).argmin()]
+
+
+def first_iterate(problem: Problem, seed: int) -> Array:
+    """The H from which the iteration starts."""
+    stated, expand = _solved_on(problem)
+    return _best_start(stated, seed) @ expand
+
+
 def solve_lmi(problem: Problem, seed: int, deadline: Deadline) -> Iterated:
     """The convex LMI if every CV may use every measurement, and otherwise the iteration."""
-    expand = np.eye(problem.n)
-    if problem.n > _MOST_MEASUREMENTS:
-        problem, expand = problem.compressed()
+    problem, expand = _solved_on(problem)
     found = _convex(problem) if problem.mask.all() else _iterate(problem, seed, deadline)
     return found._replace(H=found.H @ expand)
 
@@ -89,8 +109,7 @@ def _iterate(problem: Problem, seed: int, deadline: Deadline) -> Iterated:
     """
     import cvxpy as cp
 
-    nu, starts = problem.nu, random_starts(problem, seed, 256)
-    H = starts[problem.loss(starts).argmin()]
+    nu, H = problem.nu, _best_start(problem, seed)
     history = [float(problem.loss(H))]
     if history[0] == np.inf:
         raise _failure()
@@ -101,7 +120,7 @@ def _iterate(problem: Problem, seed: int, deadline: Deadline) -> Iterated:
     T = inverse @ (weights @ problem.G)
     links = [
         (corner - T - T.T + np.eye(nu))[np.triu_indices(nu)] == 0,
-        HY == scaled @ (weights @ problem.Y),  # noqa: SIM300
+        HY == scaled @ (weights @ problem.Y),
     ]
     program = _program(corner, HY, links)
     stop = f"after {_MOST_ITERATIONS} iterations"
@@ -111,19 +130,21 @@ def _iterate(problem: Problem, seed: int, deadline: Deadline) -> Iterated:
         H = H / np.linalg.norm(H, axis=1, keepdims=True)
         inverse.value = np.linalg.inv(H @ problem.G)
         scaled.value = inverse.value / np.sqrt(history[-1])
-        if not _solved(program):
-            if len(history) == 1:
-                raise _failure()
-            stop = "at a step that Clarabel could not solve"
-            break
-        step = np.where(problem.mask, np.asarray(free.value), 0.0)
+        # Even after the deadline, a small problem gets the moment that it needs for one step.
+        solved = _solved(program, max(deadline.left, 1.0))
+        step = np.where(problem.mask, np.asarray(free.value), 0.0) if solved else 0 * H
         loss, last = float(problem.loss(step)), history[-1]
         if loss < last:
             H = step
             history.append(loss)
-        if loss > last * (1 - _ACCURACY):
+        if -_ACCURACY < loss / last - 1 < _ROUNDING:
             return Iterated(H, tuple(history))
         if deadline.passed:
             stop = "at the time limit"
+            break
+        if loss > last:
+            if len(history) == 1 and not solved:
+                raise _failure()
+            stop = "at a step that Clarabel could not solve"
             break
     return Iterated(H, tuple(history), (f"The LMI iteration stopped {stop}, before it converged.",))

@@ -1,9 +1,9 @@
-"""The approximate MIQP of Yelchuru and Skogestad for a structured H.
+"""The approximate MIQP for a structured H.
 
 It minimises ``‖H Y‖F`` in place of the loss. Row l of H can be added to row k without leaving the
 pattern if k may use all that l may. Row k of H Gy must match ``Juu^½`` in one entry for each such
-l, and binary variables choose the entries. The others are free here, where the paper bounds them by
-a big M.
+l, and binary variables choose the entries. The others are free here, where the published method
+bounds them by a big M.
 """
 
 from __future__ import annotations

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 
 import idaes_soc as soc
+from idaes_soc.structure import given
 from idaes_soc.structure.combination import METHODS, structured_combination
 from tests.cases import random_model
 from tests.structure.helpers import (
     DISJOINT,
     EVAPORATOR,
+    ONE_SHARED,
     TRIANGULAR,
     check_design,
     named_mask,
@@ -66,15 +68,35 @@ def test_two_cvs_are_certified_at_the_optimum_of_dense_sampling(seed):
         assert design.average_loss == pytest.approx(sampled, rel=0.02, abs=1e-18)
 
 
-@pytest.mark.parametrize("seed", range(9))
-def test_the_default_is_no_worse_than_the_published_methods(seed):
+@pytest.mark.parametrize(("nu", "seed"), [*((3, seed) for seed in range(9)), (4, 0), (4, 5)])
+def test_the_default_is_no_worse_than_the_published_methods(nu, seed):
     local, mask = random_case(seed, nu=3, ny=8)
+    if nu == 4:
+        local = random_model(seed, 7, 4)
+        mask = named_mask(local, ONE_SHARED)
     default, *others = (soc.combine(local, structure=mask, method=name) for name in METHODS)
     for design in others:
         check_design(design, mask)
-        assert default.average_loss <= design.average_loss * (1 + 1e-6)
+        assert default.average_loss <= design.average_loss * (1 + 1e-9)
     check_design(default, mask)
     assert default.lower_bound >= default.full_loss * (1 - 1e-9)
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_the_default_also_descends_from_the_start_of_the_lmi_iteration(seed, monkeypatch):
+    local, mask = random_case(seed, nu=3, ny=24)
+    first = soc.combine(local, structure=mask, method="lmi", time_limit=0, seed=3).history[0]
+    losses = []
+
+    def polish(problem, H):
+        losses.append(problem.loss(H))
+        return H
+
+    monkeypatch.setattr(given, "polish", polish)
+    monkeypatch.setattr(given, "descend", lambda problem, starts, *more: starts[0])
+    monkeypatch.setattr(given, "_MOST_MATCHES", 0)
+    assert soc.combine(local, structure=mask, seed=3).average_loss <= min(losses) * (1 + 1e-9)
+    assert min(losses) <= first * (1 + 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -116,8 +138,15 @@ def test_h_is_readable(column_a):
 
 
 def test_cvs_that_are_nearly_alike_say_so():
+    local, mask = random_case(164)
+    assert "nearly alike" in soc.combine(local, structure=mask).notes[0]
+
+
+def test_cvs_are_not_left_alike_without_need():
     local, mask = random_case(11)
-    assert "nearly alike" in soc.combine(local, ["y2", "y3", "y4", "y7"], mask).notes[0]
+    design = soc.combine(local, ["y2", "y3", "y4", "y7"], mask)
+    assert design.optimal
+    assert not design.notes
 
 
 def test_a_measurement_outside_the_structure_gets_no_weight(toy):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import idaes_soc as soc
-from idaes_soc.structure import swaps
+from idaes_soc.structure import leaders, swaps
 from idaes_soc.structure.combination import structured_combination
 from tests.cases import random_model
 from tests.structure.helpers import DISJOINT, EVAPORATOR, check_design, named_mask, random_case
@@ -217,3 +217,12 @@ def test_a_pattern_without_zeros_is_plain_selection():
     best = soc.select(local, 4, structure=np.ones((2, 9)))[0]
     assert best.measurements == soc.select(local, 4)[0].measurements
     assert best.structure_cost == pytest.approx(0, abs=1e-9)
+
+
+def test_a_search_that_descends_badly_still_ends_with_the_weights_of_combine(monkeypatch):
+    monkeypatch.setattr(leaders, "descend", lambda problem, starts, *more: starts[0])
+    monkeypatch.setattr(leaders, "polish", lambda problem, H, criterion: H)
+    local, mask = random_case(0, nu=3)
+    for design in soc.select(local, 5, structure=mask, top=2):
+        given = soc.combine(local, design.measurements, mask)
+        assert design.average_loss <= given.average_loss * (1 + 1e-9)

@@ -43,8 +43,28 @@ def test_one_cone_per_column_equals_the_single_inequality():
 
 
 def test_a_failed_solve_is_never_used(monkeypatch):
-    monkeypatch.setattr(lmi, "_solved", lambda program: False)
+    monkeypatch.setattr(lmi, "_solved", lambda *arguments: False)
     local, mask = random_case(0)
     for structure in (mask, None):
         with pytest.raises(soc.SolveError, match="Clarabel"):
             soc.combine(local, structure=structure, method="lmi")
+
+
+@pytest.mark.parametrize("seed", [17, 287])
+def test_a_step_on_which_clarabel_gets_stuck_still_counts(seed, monkeypatch):
+    monkeypatch.setattr(lmi, "_MOST_ITERATIONS", 3)
+    local, mask = random_case(seed, nu=3, ny=8)
+    history = soc.combine(local, structure=mask, method="lmi").history
+    assert history[-1] < 0.5 * history[0]
+
+
+def test_each_step_gets_the_time_that_is_left(published_evaporator, monkeypatch):
+    limits, solved = [], lmi._solved
+
+    def timed(program, seconds):
+        limits.append(seconds)
+        return solved(program, seconds)
+
+    monkeypatch.setattr(lmi, "_solved", timed)
+    soc.combine(published_evaporator, structure=EVAPORATOR, method="lmi", time_limit=30)
+    assert 0 < limits[-1] < limits[0] <= 30
