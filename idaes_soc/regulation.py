@@ -217,6 +217,8 @@ def regulatory_layers(
     """
     from idaes_soc.settings import parse_sizes
 
+    if "loops" in options:
+        raise InputError("regulatory_layers tries every number of loops. Use select_regulatory.")
     point = {key: options.pop(key) for key in ("holdable", "optimize", "levels") if key in options}
     sizes = () if n is None else parse_sizes(n)
     local, options["dynamics"] = _models(

@@ -25,8 +25,8 @@ from idaes_soc.structure.problem import Deadline
 Table = NDArray[np.intp]
 MOST_ENUMERATED = 2e7
 """Subsets times n³. Past this, subsets are found by exchanges."""
-POLISHED = 12
-"""How many subsets beyond `top` get a descent."""
+POLISHED = 100
+"""How many subsets beyond `top` may get a descent. Their starts rank them only roughly."""
 
 
 def _adjoint(matrix: Gains) -> Gains:
@@ -177,11 +177,11 @@ def real_candidates(
         search.exchange(deadline)
     candidates: list[Candidate] = []
     for found in search.kept.values():
-        unsettled = found.loss > found.bound * (1 + 1e-9) and not (deadline.passed and candidates)
-        H = (search.polished(found, deadline) if unsettled else found.H) / search.scale[
-            [*found.rows]
-        ]
+        beaten = sum(c.loss <= problem.constant + found.bound for c in candidates) >= question.top
+        late = deadline.passed and candidates
+        settled = found.loss <= found.bound * (1 + 1e-9) or beaten or late
         rows = tuple(map(int, found.rows))
+        H = (found.H if settled else search.polished(found, deadline)) / search.scale[list(rows)]
         candidates.append(Candidate(problem.loss(H, rows), problem.constant + found.bound, rows, H))
     outside = problem.constant + search.outside if complete else floor
     return candidates, outside

@@ -279,3 +279,19 @@ def test_matrices_alone_import_no_modelling_library():
         "soc.select_regulatory(random_plant(0)[0]); sys.exit('pyomo' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.unit
+def test_a_set_with_a_poor_start_still_wins_at_a_frequency():
+    local, dynamics = random_plant(41, sensors=4)
+    local = local.replace(Wn=np.r_[0, 0, local.Wn[2:]])
+    best = select_regulatory(local, 2, 4, frequency=0.7, dynamics=dynamics)[0]
+    layers = layers_by_brute_force(local, 2, 4)
+    least = min(descended(local, dynamics, *layer, 0.7, starts=1) for layer in layers)
+    assert best.average_loss <= least * (1 + 1e-6)
+
+
+@pytest.mark.unit
+def test_the_table_of_layers_takes_no_number_of_loops():
+    with pytest.raises(soc.InputError, match="every number of loops"):
+        regulatory_layers(random_plant(0)[0], loops=1)
