@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -30,6 +31,11 @@ if TYPE_CHECKING:
     from idaes_soc.study import Study
 
 Levels = Mapping[str, tuple[Any, float]]
+
+_NOT_DISCOVERED = (
+    "Measurements are not discovered in a dynamic model, so only those listed and the holdable "
+    "inputs are candidates. List the sensors, or study the steady-state model with dynamics=."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +126,11 @@ def _listed(quantities: Sequence[Quantity]) -> list[Quantity]:
 @contextlib.contextmanager
 def own_dynamics(study: Study, levels: Levels, time: float | None) -> Iterator[Dynamics]:
     """A dynamic study's own dynamics. Its states default to the differential variables."""
+    warnings = (_NOT_DISCOVERED,) if study.discover else ()
+    if study.discover and study.measurements is not None:
+        # Otherwise `noise` and `exclude` would wait for a discovery that never comes.
+        study = copy.copy(study)
+        study.discover = False
     with resolved(study, candidates=False) as problem:
         resolver = problem.resolver
         listed = [problem.inputs, problem.disturbances, problem.measurements]
@@ -157,6 +168,7 @@ def own_dynamics(study: Study, levels: Levels, time: float | None) -> Iterator[D
             measurements=measured,
             states=drifting,
             holdable=held,
+            warnings=warnings,
         )
         yield Dynamics(arguments, closed, point)
 

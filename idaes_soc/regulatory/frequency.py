@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from idaes_soc._names import check_choice
+from idaes_soc._names import check_choice, listing
 from idaes_soc.errors import InputError, ModelError
 from idaes_soc.local.conditioning import equilibrate
 from idaes_soc.local.model import LocalModel
@@ -41,6 +41,7 @@ class DriftPlant:
                 "wrap your H with evaluate(drift_model(study), H, measurements)."
             )
         self.local, self.dynamics, self.weights = local, dynamics, local.states.weights[:, None]
+        self.states = local.states
         self.inputs = local.open_loop.inputs if local.open_loop else local.inputs
 
         def places(names: Iterable[str], known: Sequence[str], what: str) -> list[int]:
@@ -70,6 +71,26 @@ class DriftPlant:
         gains[:, :nd] += Gd
         gains[np.abs(gains) <= 1e-11 * (np.abs(Gu) @ np.abs(moves))] = 0
         return gains[:, nd:], gains[:, :nd]
+
+    def doubts(self) -> list[str]:
+        """A warning if the dynamics do not settle to the drift model's own gains."""
+        cure = "Pass linearize_dynamics(study) with the same levels and optimize as the layer."
+        try:
+            Gu, Gd = self.constrained(0.0)
+        except ModelError:
+            return [f"The dynamics have no steady-state gain, unlike the drift model. {cure}"]
+        found = self.weights * np.hstack([Gu, Gd])[self.x]
+        expected = self.weights * np.hstack([self.states.Gu, self.states.Gd * self.local.Wd])
+        sizes = np.linalg.norm(expected, axis=0)
+        allowed = 1e-3 * sizes + 1e-9 * sizes.max(initial=0)
+        apart = np.linalg.norm(found - expected, axis=0) > allowed
+        if not apart.any():
+            return []
+        names = listing(np.array([*self.local.inputs, *self.local.disturbances])[apart].tolist())
+        return [
+            f"The dynamics differ from the drift model in the steady-state effect of {names} on "
+            f"the states, so they describe another plant or operating point. {cure}"
+        ]
 
 
 def scaled_at(local: LocalModel, dynamics: StateSpace, frequency: float) -> Scaled:

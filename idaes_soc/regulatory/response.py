@@ -193,7 +193,8 @@ def respond(
 ) -> DriftResponse:
     """`drift_response` for a state-space model."""
     loop, poles = _ClosedLoop(selection, dynamics), dynamics.poles
-    count, gains, stable, warnings = len(loop.loops), None, None, list(dynamics.warnings)
+    count, gains, stable = len(loop.loops), None, None
+    warnings = [*dynamics.warnings, *loop.plant.doubts()]
     driving = as_names(inputs, "inputs")
     if gain is not None:
         given = numbers(gain, "gain").ravel()

@@ -21,7 +21,7 @@ from idaes_soc.local.combination import optimal_H, pivoted
 from idaes_soc.local.loss import LossShares
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Ranking, Selection, build_selection
-from idaes_soc.regulatory.frequency import scaled_at
+from idaes_soc.regulatory.frequency import DriftPlant, scaled_at
 from idaes_soc.regulatory.partial import Scaled
 from idaes_soc.regulatory.question import Candidate, Question, Rows, ask, check_amount
 from idaes_soc.regulatory.real_weights import real_candidates
@@ -187,6 +187,7 @@ def partial_control(
             )
         problem, solver, tolerance = scaled_at(local, dynamics, frequency), real_candidates, PROOF
         notes.append(f"The losses are those at {frequency:g} rad/{dynamics.time_unit}.")
+        notes += DriftPlant(local, dynamics).doubts()
 
     two_step = method == "two-step" and 0 < question.loops < local.nu < question.n
     layers, bounds = _search(problem, question, solver, deadline.share(0.5 if two_step else 1))

@@ -165,8 +165,12 @@ def test_stock_units_linearise_and_are_left_as_found():
         assert getattr(dynamic, name) == pytest.approx(getattr(steady, name), rel=1e-6, abs=1e-12)
     twin = linearize_dynamics(reactor_study(reactor(False), dynamics=lambda: m))
     assert pytest.approx(model.A, rel=1e-6) == twin.A
-    unnamed = drift_model(reactor_study(m, states=None, measurements=None))
+    with pytest.warns(soc.SocWarning, match="not discovered"):
+        unnamed = drift_model(reactor_study(m, states=None, measurements=None))
     assert unnamed.states.names == model.states
+    with pytest.warns(soc.SocWarning, match="not discovered"):
+        listed = drift_model(reactor_study(m, discover=True, exclude=["T1"]))
+    assert listed.measurements == ["T", "F", "Q"]
 
 
 def lag(scheme=None, extra=None):

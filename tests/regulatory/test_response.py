@@ -186,3 +186,17 @@ def test_response_needs_a_layer_of_the_same_plant(toy):
         drift_response(soc.combine(toy), dynamics)
     with pytest.raises(soc.UnknownNameError, match="input of the dynamics"):
         drift_response(select_regulatory(local)[0], tank())
+
+
+@pytest.mark.unit
+def test_dynamics_of_another_plant_are_reported():
+    local, dynamics = random_plant(0)
+    layer = select_regulatory(local, 1)[0]
+    assert not drift_response(layer, dynamics, frequencies=0.1).warnings
+    others = {
+        "effect of u2 on": dataclasses.replace(dynamics, B=dynamics.B * [1, 1.05]),
+        "no steady-state gain": dataclasses.replace(dynamics, A=dynamics.A * [0, 1, 1, 1, 1]),
+    }
+    for text, other in others.items():
+        assert text in drift_response(layer, other, frequencies=0.1).warnings[0]
+        assert text in select_regulatory(local, 1, frequency=0.1, dynamics=other)[0].notes[-1]
