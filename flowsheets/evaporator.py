@@ -1,4 +1,4 @@
-"""Newell and Lee's forced-circulation evaporator, with Kariwala's economics."""
+"""Newell and Lee's forced-circulation evaporator, as Kariwala, Cao and Janardhanan changed it."""
 
 from __future__ import annotations
 
