@@ -45,6 +45,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(texts[:most]) + rest
 
 
+def counted(number: int, noun: str) -> str:
+    """``1 loop``, ``2 loops``."""
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists the known ones."""
     by_lower = {candidate.lower(): candidate for candidate in known}
@@ -70,14 +75,15 @@ def check_choice(name: object, known: Iterable[str], what: str) -> str:
 
 
 _RANGE = re.compile(r"(\d+)\.\.(\d+)")
+_WHOLE_INDEX = re.compile(r"(?<=\d)\.0(?=[,\]])")
 
 
 def matching(pattern: str, known: Sequence[str]) -> list[str]:
     """The known names that a pattern matches, in their own order.
 
     ``*`` stands for any text, ``?`` for one character and ``3..7`` for a whole number in that
-    range. Brackets are plain characters, because Pyomo names are full of them. A name that is
-    itself known matches only itself.
+    range. Brackets are plain characters, because Pyomo names are full of them, and the index
+    ``[0]`` also matches the time ``[0.0]``. A name that is itself known matches only itself.
 
     >>> matching("T2..10", ["T1", "T2", "T10", "T11"])
     ['T2', 'T10']
@@ -91,7 +97,7 @@ def matching(pattern: str, known: Sequence[str]) -> list[str]:
     return [
         name
         for name in known
-        if (match := regex.fullmatch(name))
+        if (match := regex.fullmatch(name) or regex.fullmatch(_WHOLE_INDEX.sub("", name)))
         and all(lo <= int(g) <= hi for g, (lo, hi) in zip(match.groups(), ranges, strict=True))
     ]
 

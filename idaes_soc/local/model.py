@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from idaes_soc._display import Result, Row, text_table
 from idaes_soc._files import PathLike
-from idaes_soc._names import Names, as_names, resolve
+from idaes_soc._names import Names, as_names, counted, resolve
 from idaes_soc.errors import InputError, ModelError
 from idaes_soc.local.arrays import Array, axis_names, frozen, magnitudes, matrix, numbers
 from idaes_soc.local.conditioning import checked_hessian, direction_text, unseen_direction
@@ -291,9 +291,9 @@ class LocalModel(Result):
 
     def _title(self) -> str:
         return (
-            f"{self.description or 'Local model'}: {self.nu} unconstrained inputs "
-            f"({', '.join(self.inputs) or 'none'}), {self.nd} disturbances, "
-            f"{self.ny} candidate measurements"
+            f"{self.description or 'Local model'}: {counted(self.nu, 'unconstrained input')} "
+            f"({', '.join(self.inputs) or 'none'}), {counted(self.nd, 'disturbance')}, "
+            f"{counted(self.ny, 'candidate measurement')}"
         )
 
     def _rows(self) -> Sequence[Row]:

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-WARM = {"mu_init": 1e-6, "bound_push": 1e-10, "bound_frac": 1e-10}
+INSIDE = {"bound_push": 1e-10, "bound_frac": 1e-10}
+"""Options that leave a starting point as near to its bounds as it is."""
+
+WARM = {"mu_init": 1e-6, **INSIDE}
 """Options that keep an interior-point solver near its starting point."""
 
 _ABORTING = (

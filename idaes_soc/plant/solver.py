@@ -19,9 +19,12 @@ from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 from idaes_soc._log import get_logger
 from idaes_soc.errors import SolveError
 from idaes_soc.plant.binaries import cover_missing_libraries
-from idaes_soc.plant.options import for_pounce
+from idaes_soc.plant.options import INSIDE, for_pounce
 
 _log = get_logger(__name__)
+
+_FULL_TRY = 100
+"""An iteration limit below this is taken as a wish to stop early."""
 
 
 def pounce_executable() -> Path | None:
@@ -55,6 +58,25 @@ class _Classic(IPOPT):
             return super().create_command_line(executable, problem_files)
         finally:
             self.options = given
+
+    def _apply_solver(self) -> Any:
+        """Give a solve that ran out of iterations a second try, held near its starting point.
+
+        Trace flows that are pushed off their bounds can send pounce on a path where rounding
+        decides whether it converges, as it does on the HDA example with distillation.
+        """
+        status = super()._apply_solver()
+        given = for_pounce(self.options)
+        ending = str(status.log).rpartition("EXIT:")[2]
+        if (
+            "Maximum Number of Iterations" in ending
+            and _is_pounce(self.executable())
+            and int(given.get("max_iter", _FULL_TRY)) >= _FULL_TRY
+            and not given.keys() & INSIDE.keys()
+        ):
+            self._command.cmd += [f"{key}={value}" for key, value in INSIDE.items()]
+            status = super()._apply_solver()
+        return status
 
 
 class _Current(Ipopt):

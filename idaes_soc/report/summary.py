@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from idaes_soc._display import Row, cell
+from idaes_soc._names import counted
 from idaes_soc.local.results import Selection
 from idaes_soc.local.sections import known_sections
 
@@ -15,10 +16,6 @@ if TYPE_CHECKING:
 
 def _series(texts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _at(name: str, value: float | None, unit: str) -> str:
@@ -48,7 +45,7 @@ def _self_optimizing(design: Selection) -> str:
         what = f"hold {_held_constant(design, range(local.nu))}"
         what += " constant" * (design.setpoints is None)
     else:
-        what = f"hold {_counted(local.nu, 'combination')} of {design.n} measurements constant"
+        what = f"hold {counted(local.nu, 'combination')} of {design.n} measurements constant"
     loss = ""
     if design.average_loss is not None:
         shown = local.cost is not None and abs(local.cost) > 1e-9 * design.average_loss
@@ -56,12 +53,12 @@ def _self_optimizing(design: Selection) -> str:
         loss = f" By the local model this loses {cell(design.average_loss)} on average{optimum}."
     if design.structure_cost:
         loss += f" The best full H of that size would lose {cell(design.full_loss)}."
-    return f"With the {_counted(local.nu, 'unconstrained input')}, {what}.{loss}"
+    return f"With the {counted(local.nu, 'unconstrained input')}, {what}.{loss}"
 
 
 def _regulatory(result: StudyResult, layer: Selection) -> str:
     loops = len(layer.H) - len(layer.held)
-    closed = f"close {_counted(loops, 'fast loop')}"
+    closed = f"close {counted(loops, 'fast loop')}"
     closed += f" ({_held_constant(layer, range(loops))})" * bool(loops)
     held = f" and leave {_series(layer.held)} constant" * bool(layer.held)
     return (

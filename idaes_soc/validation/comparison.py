@@ -11,7 +11,7 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from idaes_soc._display import Result, Row, cell, paragraphs
-from idaes_soc._names import unknown
+from idaes_soc._names import counted, unknown
 from idaes_soc.validation.results import DesignResult, ScenarioResult, Violation
 
 if TYPE_CHECKING:
@@ -146,8 +146,7 @@ class Validation(Result):
         return pd.DataFrame([row for frame in frames for row in frame.to_dict("records")])
 
     def _title(self) -> str:
-        count = len(self.scenarios)
-        return f"Validation on the nonlinear flowsheet: {count} scenario{'s' * (count != 1)}"
+        return f"Validation on the nonlinear flowsheet: {counted(len(self.scenarios), 'scenario')}"
 
     def _rows(self) -> Sequence[Row]:
         return [

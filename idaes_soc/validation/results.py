@@ -9,6 +9,7 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from idaes_soc._display import Result, Row, cell, paragraphs, text_table
+from idaes_soc._names import counted
 from idaes_soc.local.records import Side
 from idaes_soc.local.results import Selection
 
@@ -218,7 +219,7 @@ class DesignResult(Result):
 
     def _title(self) -> str:
         total = len(self.scenarios)
-        of = f"of {total} scenario{'s' * (total != 1)}"
+        of = f"of {counted(total, 'scenario')}"
         parts = [f"BREAKS A LIMIT in {self.n_infeasible} {of}"] * bool(self.n_infeasible)
         parts += [f"did not converge in {self.n_failed} {of}"] * bool(self.n_failed)
         text = f"{self.label}: {' and '.join(parts) or f'within the limits in {total} {of}'}"

@@ -29,6 +29,8 @@ WIDER = 20
 def validate_designs(subject: Subject, designs: Any, **options: Any) -> Validation:
     """`validate` with the settings of the subject."""
     found, settings = subject.linearization, subject.settings.validation
+    study = subject.flowsheet("Validation")
+    from idaes_soc.plant.quantities import path_of
     from idaes_soc.validation.run import validate_linearized
 
     return validate_linearized(
@@ -38,7 +40,8 @@ def validate_designs(subject: Subject, designs: Any, **options: Any) -> Validati
         samples=settings.samples,
         seed=settings.seed,
         workers=settings.workers,
-        options=subject.flowsheet("Validation")._pounce_options(),
+        options=study._pounce_options(),
+        path_of=lambda name: path_of(study.model, name),
         **options,
     )
 

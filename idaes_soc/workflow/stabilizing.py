@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from idaes_soc._display import cell
+from idaes_soc._names import counted
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Ranking, Selection
 from idaes_soc.regulation import (
@@ -82,7 +83,7 @@ class Stabilizing:
             return {}
         by_loops = {layers.loops(layer): layer for layer in (*reversed(layers), chosen)}
         return {
-            f"{loops} loop{'s' * (loops != 1)}: {' '.join(layer.measurements)}": drift_response(
+            f"{counted(loops, 'loop')}: {' '.join(layer.measurements)}": drift_response(
                 layer, self.dynamics
             )
             for loops, layer in sorted(by_loops.items())

@@ -106,7 +106,8 @@ def test_displays_keep_names_as_text(toy):
         ("tray[*].T", ["tray[1].T"]),
         ("*2..11", ["T2"]),
         ("x*", ["x*"]),
+        ("z[0,a]", ["z[0.0,a]"]),
     ],
 )
 def test_patterns(pattern, expected):
-    assert matching(pattern, ["T1", "T2", "T12", "tray[1].T", "x*", "xy"]) == expected
+    assert matching(pattern, ["T1", "T2", "T12", "tray[1].T", "x*", "xy", "z[0.0,a]"]) == expected

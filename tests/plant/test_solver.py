@@ -31,6 +31,23 @@ def test_every_name_solves_with_options_meant_for_ipopt(name):
         assert m.u2.value == pytest.approx(2, abs=1e-5)
 
 
+@pytest.mark.skipif(bool(real_ipopt()), reason="Ipopt is installed")
+@pytest.mark.parametrize(("max_iter", "runs"), [(200, 2), (5, 1)])
+def test_a_solve_that_runs_out_of_iterations_gets_a_second_try(monkeypatch, max_iter, runs):
+    soc.ensure_solver()
+    solver, commands = pyo.SolverFactory("ipopt"), []
+    execute = solver._execute_command
+
+    def first_run_stalls(command):
+        commands.append(command.cmd + ["max_iter=0"] * (not commands))
+        return execute(type(command)(**{**command, "cmd": commands[-1]}))
+
+    monkeypatch.setattr(solver, "_execute_command", first_run_stalls)
+    results = solver.solve(bowl(), options={"max_iter": max_iter}, load_solutions=False)
+    assert len(commands) == runs
+    assert pyo.check_optimal_termination(results) == (runs == 2)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="the stand-in is a shell script")
 def test_an_installed_ipopt_is_left_alone(tmp_path):
     program = tmp_path / "ipopt"
