@@ -47,7 +47,8 @@ def sweep(problem: Problem, H: Array, sweeps: int = 1) -> Array:
         Q, R = np.linalg.qr(np.swapaxes(others @ G, 1, 2), mode="complete")
         R = R[:, :last] + 1e-40 * np.eye(last)
         with np.errstate(all="ignore"):
-            KY = Q[:, :, :last] @ np.linalg.solve(np.swapaxes(R, 1, 2), others @ Y)
+            # Pivoting on the transpose could cancel its tiny diagonal; on R itself it cannot.
+            KY = Q[:, :, :last] @ np.swapaxes(np.linalg.inv(R), 1, 2) @ (others @ Y)
             allowed = problem.mask[..., k, :, None]
             errors = np.nan_to_num(Y - G @ KY, posinf=0, neginf=0).clip(-1e60, 1e60) * allowed
         sizes = np.maximum(np.linalg.norm(errors, axis=2, keepdims=True), 1e-7)

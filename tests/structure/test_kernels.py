@@ -119,3 +119,13 @@ def test_sweeps_keep_a_cv_apart_from_those_that_it_contains(seed):
     problem = Problem.of(local, pattern, range(local.ny))
     H = sweep(problem, random_starts(problem, seed, 16), 3)
     assert np.linalg.cond(H).max() < 1e5
+
+
+def test_a_sweep_survives_cvs_that_see_the_same_input():
+    rng = np.random.default_rng(0)
+    G = np.zeros((2000, 5, 4))
+    G[:, 1], G[:, 3:] = rng.normal(size=(2000, 4)), rng.normal(size=(2000, 2, 4))
+    mask = np.tile(np.tri(4, 5, dtype=bool), (2000, 1, 1))
+    ones = np.ones((2000, 5))
+    batch = Problem(G, rng.normal(size=(2000, 5, 2)), ones, mask, ones)
+    assert np.isfinite(sweep(batch, rng.normal(size=mask.shape) * mask, 2)).all()
