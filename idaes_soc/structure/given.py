@@ -14,7 +14,7 @@ from idaes_soc.local.model import LocalModel
 from idaes_soc.structure.bounds import chain_bound, full_bound, subspace_bound
 from idaes_soc.structure.certificate import can_certify, certify
 from idaes_soc.structure.choices import Choices
-from idaes_soc.structure.descent import descend, polish, random_starts
+from idaes_soc.structure.descent import descend, polish, random_starts, sweep
 from idaes_soc.structure.leaders import Leaders
 from idaes_soc.structure.lmi import first_iterate
 from idaes_soc.structure.miqp import match_count, matched_H
@@ -61,7 +61,8 @@ def _descended(
         H = _best(problem, found + [polish(problem, start) for start in starts], "average")
     H, bound = improved_and_bound(problem, H, deadline)
     if criterion == "average":
-        return H, bound
+        # A CV that adds little to the loss has too slight a gradient to have been settled.
+        return _best(problem, [H, sweep(problem, H[None])[0]], criterion), bound
     found = [polish(problem, H, criterion)]
     for start in random_starts(problem, seed, 8):
         if not deadline.passed:

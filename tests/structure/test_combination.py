@@ -206,3 +206,9 @@ def test_a_structure_needs_juu(toy):
     local = soc.LocalModel(Gy=toy.Gy, F=toy.F, Wd=1, Wn=0.1)
     with pytest.raises(soc.ModelError, match="no Juu"):
         soc.combine(local, structure=[["y1"], ["y2..3"]])
+
+
+def test_a_cv_that_adds_little_to_the_loss_is_settled_too():
+    local, mask = random_case(542)
+    default, other = (soc.combine(local, structure=mask, method=m) for m in ("descent", "lmi"))
+    assert default.average_loss <= other.average_loss * (1 + 1e-9)
