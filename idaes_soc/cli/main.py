@@ -114,7 +114,10 @@ def candidates(as_json: bool, **arguments: Any) -> Any:
 def linearize(
     output: str | None, sensitivity: str, check: bool, as_json: bool, **arguments: Any
 ) -> Any:
-    """Optimise a flowsheet and save its local model; or convert matrices to another format."""
+    """Optimise a flowsheet and save its local model.
+
+    Given matrices, this converts them to another format.
+    """
     from idaes_soc.workflow.commands import linearized
 
     if check and output is not None:
