@@ -42,6 +42,7 @@ def sweep(problem: Problem, H: Array, sweeps: int = 1) -> Array:
     """
     G, Y, H = problem.G, problem.Y, H.copy()
     identity, last = np.eye(problem.n), problem.nu - 1
+    shared = (problem.mask.sum(axis=-2) > 1).any()
     for k in list(range(problem.nu)) * sweeps:
         others = np.delete(H, k, axis=1)
         Q, R = np.linalg.qr(np.swapaxes(others @ G, 1, 2), mode="complete")
@@ -55,7 +56,7 @@ def sweep(problem: Problem, H: Array, sweeps: int = 1) -> Array:
         errors /= sizes
         covariance = errors @ np.swapaxes(errors, 1, 2) + 1e-12 * identity
         row = np.linalg.solve(covariance, G @ Q[:, :, last:] * allowed / sizes) / sizes
-        row = _without_others(row, others, allowed)
+        row = _without_others(row, others, allowed) if shared else row
         H[:, k] = np.where(row.any(axis=1), _unit_rows(row[:, :, 0]), H[:, k])
     return H
 
