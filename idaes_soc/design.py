@@ -35,6 +35,12 @@ def is_full(structure: StructureLike) -> bool:
     return structure is None or (isinstance(structure, str) and structure == "full")
 
 
+def _check_unused(structure: StructureLike, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None and is_full(structure):
+            raise InputError(f"{name} has no effect on a full H. Give a structure, or drop it.")
+
+
 def combine(
     local: LocalModel,
     measurements: Iterable[str] | None = None,
@@ -61,6 +67,7 @@ def combine(
     seed : of a structured solver's starting points
     """
     _check_local(local)
+    _check_unused(structure, sections=sections, order=order)
     if is_full(structure) and method != "lmi":
         check_choice(method or "exact", ("exact", "lmi"), "method for a full H")
         rows = local.rows(measurements)
@@ -132,6 +139,7 @@ def select(
     progress : show a progress bar; by default for a long search at a terminal
     """
     _check_local(local)
+    _check_unused(structure, order=order)
     n = local.nu if n is None else n
     restrictions = Restrictions(
         measurements=measurements,

@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 from idaes_soc._names import as_names, listing, matching, unknown
 from idaes_soc.errors import InputError
 from idaes_soc.plant.candidates import discover
+from idaes_soc.plant.dynamics_instant import time_domain
 from idaes_soc.plant.graph import unwrap
 from idaes_soc.plant.inequalities import checked_limit
 from idaes_soc.plant.kinds import DEFAULT_NOISE
@@ -62,6 +63,11 @@ def resolved(study: Study, candidates: bool = True, read_only: bool = False) -> 
             raise InputError("The study has no measurements. List some, or omit the argument.")
         if candidates or not study.discover:
             if study.discover:
+                if time_domain(study.model) is not None:
+                    raise InputError(
+                        "Measurements cannot be discovered in a dynamic model. List them, or study "
+                        "the steady-state model and give this one as dynamics=."
+                    )
                 found = discover(resolver, inputs, disturbances, study.compositions)
                 names = {quantity.name for quantity in measurements}
                 listed = {id(quantity.expression) for quantity in measurements}

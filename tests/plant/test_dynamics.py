@@ -173,6 +173,11 @@ def test_stock_units_linearise_and_are_left_as_found():
     assert listed.measurements == ["T", "F", "Q"]
 
 
+def test_discovery_in_a_dynamic_model_is_refused():
+    with pytest.raises(soc.InputError, match="cannot be discovered in a dynamic model"):
+        reactor_study(reactor(dynamic=True), discover=True).candidates()
+
+
 def lag(scheme=None, extra=None):
     """dx/dt = u - z + d with z = x², at rest at x = 2."""
     m = pyo.ConcreteModel()
