@@ -1,6 +1,14 @@
+import os
+
 import pytest
 
 from tests import cases
+
+
+def pytest_configure(config):
+    # Workers inherit this. Each has one core, where more BLAS threads only get in the way.
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

@@ -163,7 +163,7 @@ def _cores() -> int:
 
 def _load(search: _Search) -> None:
     """Compile the kernels or load them, in a thread so that Ctrl-C is not lost inside Numba."""
-    _log.info("Loading the compiled search. The first use on a machine compiles it.")
+    _log.debug("Loading the compiled search. The first use on a machine compiles it.")
     failures: list[BaseException] = []
 
     def attempt() -> None:

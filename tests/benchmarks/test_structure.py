@@ -11,8 +11,9 @@ pytestmark = pytest.mark.performance
 
 
 def timed(task, *arguments, **options):
-    start = time.process_time()
-    return task(*arguments, **options), time.process_time() - start
+    """The result and the wall time. CPU time would count BLAS threads that only wait."""
+    start = time.perf_counter()
+    return task(*arguments, **options), time.perf_counter() - start
 
 
 @pytest.mark.parametrize("structure", ["disjoint", "triangular"])
