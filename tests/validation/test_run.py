@@ -102,7 +102,9 @@ def test_true_loss_tends_to_the_prediction(name):
     found = linearize(hda.distillation_study()) if name == "hda" else models.linearized(name)
     names = {"evaporator": ["F2", "F100", "F200"], "column-a": ["T12", "T30"]}.get(name)
     design = soc.combine(found.local, names)
-    errors = [np.abs(_ratios(found, design, scale) - 1).max() for scale in (0.05, 0.01, 0.003)]
+    # HDA's cost of 4e5 is rounded at about 1e-8, which would swamp the error at smaller scales.
+    scales = np.array([0.05, 0.01, 0.003]) * (5 if name == "hda" else 1)
+    errors = [np.abs(_ratios(found, design, scale) - 1).max() for scale in scales]
     assert errors[2] < errors[1] / 2 < errors[0] / 4
     assert errors[2] < 0.015
 
