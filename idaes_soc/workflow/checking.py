@@ -126,8 +126,9 @@ def _verdict(first: DesignResult, chosen: DesignResult, baseline: DesignResult |
         # A loss that is rounding beside the design's average loss proves nothing.
         far = chosen.mean_loss > 2 * predicted + 0.01 * after
         caution = ": the local losses are too low for disturbances this large" * far
+        quiet = ", with no sensor noise," * (not any(s.noise for s in chosen.scenarios))
         texts[-1] += (
-            f" Its true loss there averages {cell(chosen.mean_loss)}, against a predicted "
+            f" Its true loss there{quiet} averages {cell(chosen.mean_loss)}, against a predicted "
             f"{cell(predicted)}{caution}."
         )
     if baseline is not None and baseline.feasible:
