@@ -6,10 +6,11 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 from idaes_soc._names import listing, resolve
+from idaes_soc._numbers import is_whole
 from idaes_soc.errors import InfeasibleError, InputError
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.model import LocalModel
@@ -28,7 +29,7 @@ class Candidate(NamedTuple):
 
 def is_count(value: Any) -> bool:
     """Whether `value` is a whole number of zero or more."""
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+    return is_whole(value) and int(value) >= 0
 
 
 def check_amount(value: Any, name: str) -> float:

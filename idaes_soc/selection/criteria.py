@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from idaes_soc._names import check_choice, listing
+from idaes_soc._numbers import is_number
 from idaes_soc.errors import InputError, ModelError
 from idaes_soc.local.arrays import Array, magnitudes
 from idaes_soc.local.combination import estimator, optimal_H
 from idaes_soc.local.conditioning import RANK_TOLERANCE, nonzero
 from idaes_soc.local.model import LocalModel
-from idaes_soc.selection.groups import is_number
 from idaes_soc.selection.problem import Problem, scaled_problem
 
 CRITERIA = ("average", "worst-case", "singular-value", "indirect")

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from idaes_soc._names import as_names, check_choice, listing, matching, unknown
+from idaes_soc._numbers import is_whole
 from idaes_soc.errors import InputError
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.sections import SectionPatterns, find_sections
@@ -20,20 +20,6 @@ KINDS = (
     "temperature", "pressure", "flow", "duty", "work", "composition", "ratio", "holdup", "other",
 )  # fmt: skip
 _SELECTORS = ("section", "unit", "kind")
-
-
-def is_whole(value: object) -> bool:
-    """Whether `value` is an integer of Python or NumPy, and no truth value."""
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
-
-
-def is_number(value: Any) -> bool:
-    """Whether `value` is a real number, possibly infinite, and no truth value."""
-    return (
-        isinstance(value, (float, int, Real))
-        and not isinstance(value, bool)
-        and not math.isnan(value)
-    )
 
 
 def range_text(low: float, high: float) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from idaes_soc._names import as_names, listing
+from idaes_soc._numbers import is_number, is_whole
 from idaes_soc.errors import InputError
 from idaes_soc.local.arrays import Array, numbers
 from idaes_soc.local.model import LocalModel
@@ -20,8 +21,6 @@ from idaes_soc.selection.groups import (
     KINDS,
     Quota,
     as_quota,
-    is_number,
-    is_whole,
     members,
     range_text,
 )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from idaes_soc._names import check_choice
+from idaes_soc._numbers import is_number, is_whole
 from idaes_soc.errors import InfeasibleError, InputError, SolveError
 from idaes_soc.local.combination import pivoted, require_full_rank
 from idaes_soc.local.model import LocalModel
@@ -17,7 +18,6 @@ from idaes_soc.local.results import Ranking, Selection, build_selection
 from idaes_soc.selection.allowed import Allowed
 from idaes_soc.selection.criteria import Objective, SingularValueRule, objective
 from idaes_soc.selection.enumeration import any_subsets, count_subsets, enumerate_subsets, is_small
-from idaes_soc.selection.groups import is_number, is_whole
 from idaes_soc.selection.problem import TOLERANCE, Found
 from idaes_soc.selection.progress import Progress
 from idaes_soc.selection.restrictions import Restrictions, check_size

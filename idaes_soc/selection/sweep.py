@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from idaes_soc._display import Result, Row, cell
+from idaes_soc._numbers import is_number
 from idaes_soc.errors import InfeasibleError, InputError, ModelError
 from idaes_soc.local.results import Ranking, Selection
-from idaes_soc.selection.groups import is_number
 
 
 def _loss(selection: Selection) -> float:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from numbers import Integral, Real
+from numbers import Real
 
 from idaes_soc._names import check_choice
+from idaes_soc._numbers import is_whole
 from idaes_soc.errors import InputError
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Selection, build_selection
@@ -32,7 +33,7 @@ def check_options(method: str, criterion: str, seed: int, time_limit: float | No
         )
     if criterion != "average" and method != "descent":
         raise InputError(f'method="{method}" minimises the average loss only. Use "descent".')
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
+    if not is_whole(seed) or seed < 0:
         raise InputError(f"seed must be a whole number of zero or more, not {seed!r}.")
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
         raise InputError(f"time_limit must be a number of seconds, or None, not {time_limit!r}.")

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _shared_means(designs: Sequence[DesignResult]) -> list[float] | None:
+def shared_means(designs: Sequence[DesignResult]) -> list[float] | None:
     """The mean loss of each design over the scenarios that count for all of them.
 
     Means over different scenarios would favour the design that drops out of the hard ones.
@@ -77,7 +77,7 @@ class Validation(Result):
         for faults in sorted({design._faults for design in self.designs}):
             tied = [design for design in self.designs if design._faults == faults]
             own = [math.inf if d.mean_loss is None else d.mean_loss for d in tied]
-            means = _shared_means(tied) or own
+            means = shared_means(tied) or own
             ranked += [tied[k] for k in sorted(range(len(tied)), key=means.__getitem__)]
         return tuple(ranked)
 
@@ -89,7 +89,7 @@ class Validation(Result):
     @cached_property
     def _trade(self) -> tuple[DesignResult | None, float | None]:
         rivals = [design for design in self.ranking if design._faults > self.best._faults]
-        pairs = [(rival, _shared_means([self.best, rival])) for rival in rivals]
+        pairs = [(rival, shared_means([self.best, rival])) for rival in rivals]
         savings = [(rival, means[0] - means[1]) for rival, means in pairs if means]
         if not savings:
             return None, None if rivals else 0.0

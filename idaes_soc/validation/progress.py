@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import sys
 import time
 from collections.abc import Callable, Iterator
+
+from idaes_soc._log import at_terminal
 
 _QUIET_SECONDS = 1.0
 
@@ -16,7 +17,7 @@ def progress_bar(wanted: bool | None, total: int) -> Iterator[Callable[[int], No
 
     `wanted` is True, False, or None for long runs at a terminal only.
     """
-    if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
+    if not (at_terminal() if wanted is None else wanted):
         yield lambda _: None
         return
     from rich.console import Console

@@ -14,6 +14,7 @@ import numpy as np
 
 from idaes_soc._display import cell
 from idaes_soc._names import check_choice, unknown
+from idaes_soc._numbers import is_whole
 from idaes_soc.errors import InputError
 from idaes_soc.local.arrays import Array
 from idaes_soc.local.model import LocalModel
@@ -52,7 +53,7 @@ class Scenarios:
 
 def whole_number(value: Any, name: str, least: int) -> int:
     """`value`, if it is a whole number of `least` or more."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    if not is_whole(value) or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
     return int(value)
 

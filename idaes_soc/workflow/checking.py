@@ -11,11 +11,11 @@ from idaes_soc.errors import InfeasibleError
 from idaes_soc.local.model import LocalModel
 from idaes_soc.local.results import Selection
 from idaes_soc.selection.sweep import Sweep
+from idaes_soc.validation.comparison import Validation, shared_means
 from idaes_soc.workflow.sizes import COMPARISON_SECONDS
 from idaes_soc.workflow.subject import Subject
 
 if TYPE_CHECKING:
-    from idaes_soc.validation.comparison import Validation
     from idaes_soc.validation.regions import Regions
     from idaes_soc.validation.results import DesignResult
 
@@ -72,17 +72,15 @@ def _preferred(subject: Subject, validation: Validation) -> DesignResult:
 
     # These scenarios have no noise, and would favour designs that amplify it. The mean loss of
     # one disturbance at a time, times their number, is the disturbances' part of the average loss.
-    shared = set.intersection(*(set(result._losses) for result in feasible))
-
-    def loss(result: DesignResult) -> float:
+    locally, means = min(feasible, key=_local_loss), shared_means(feasible)
+    if means is None:
+        return locally
+    loss = {}
+    for result, true in zip(feasible, means, strict=True):
         assert result.design is not None
-        if not shared:
-            return result.design.average_loss or 0.0
-        true = sum(result._losses[k] for k in shared) / len(shared)
-        return subject.local.nd * true + sum(result.design.loss_shares().sensors.values())
-
-    least, locally = min(feasible, key=loss), min(feasible, key=_local_loss)
-    return least if loss(least) < (1 - MARGIN) * loss(locally) else locally
+        loss[result] = subject.local.nd * true + sum(result.design.loss_shares().sensors.values())
+    least = min(feasible, key=loss.__getitem__)
+    return least if loss[least] < (1 - MARGIN) * loss[locally] else locally
 
 
 def _fault(result: DesignResult) -> str:
